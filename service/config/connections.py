@@ -1,4 +1,4 @@
-"""The `[mqtt]`, `[http]` and `[home_assistant]` tables."""
+"""The `[mqtt]` and `[home_assistant]` tables."""
 
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
@@ -6,20 +6,9 @@ from urllib.parse import urlsplit
 from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
 from service.config.base import Table
-from service.config.fields import Duration, FilePath, Name, Topic
+from service.config.fields import Duration, FilePath, Name, Topic, host_and_port
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
-
-
-def _host_and_port(url: str) -> tuple[str, int | None]:
-    """The host is empty where either part is malformed."""
-    try:
-        parts = urlsplit(url)
-        host = parts.hostname or ""
-        host.encode("idna")
-        return (host if host.isprintable() and " " not in host else ""), parts.port
-    except ValueError:
-        return "", None
 
 
 class TlsSettings(Table):
@@ -48,11 +37,11 @@ class MqttSettings(Table):
 
     @property
     def host(self) -> str:
-        return _host_and_port(self.url)[0]
+        return host_and_port(self.url)[0]
 
     @property
     def port(self) -> int:
-        return _host_and_port(self.url)[1] or DEFAULT_PORTS[urlsplit(self.url).scheme]
+        return host_and_port(self.url)[1] or DEFAULT_PORTS[urlsplit(self.url).scheme]
 
     @property
     def encrypted(self) -> bool:
@@ -69,7 +58,7 @@ class MqttSettings(Table):
         # These messages never quote the URL, which may hold a password.
         if "@" in url:
             raise ValueError("must hold no login, since it is logged; use `username` and `password_file`")
-        if not _host_and_port(url)[0] or urlsplit(url).scheme not in DEFAULT_PORTS:
+        if not host_and_port(url)[0] or urlsplit(url).scheme not in DEFAULT_PORTS:
             raise ValueError("must look like mqtt://HOST:1883; the schemes are mqtt, mqtts, ws and wss")
         return url
 
@@ -86,32 +75,6 @@ class MqttSettings(Table):
             raise ValueError("a password needs a `username`")
         if self.tls and not self.encrypted:
             raise ValueError("`tls` has no effect unless `url` starts with mqtts:// or wss://")
-        return self
-
-
-class HttpSettings(Table):
-    listen: str = "127.0.0.1:9464"
-    token: SecretStr | None = None
-    token_file: FilePath | None = None
-    coefficient_metrics: bool = False
-
-    @property
-    def address(self) -> tuple[str, int]:
-        host, port = _host_and_port(f"//{self.listen}")
-        return host, port or 0
-
-    @field_validator("listen")
-    @classmethod
-    def _listen(cls, listen: str) -> str:
-        host, port = _host_and_port(f"//{listen}")
-        if not host or port is None:
-            raise ValueError("must look like 127.0.0.1:9464")
-        return listen
-
-    @model_validator(mode="after")
-    def _one_token(self) -> Self:
-        if self.token is not None and self.token_file is not None:
-            raise ValueError("give `token` or `token_file`, not both")
         return self
 
 

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 
 import jmespath
 from jmespath.exceptions import JMESPathError
@@ -99,6 +100,17 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
         raise ValueError("holds a control character; write a Windows path in single quotes")
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / path
+
+
+def host_and_port(url: str) -> tuple[str, int | None]:
+    """The host is empty where either part is malformed."""
+    try:
+        parts = urlsplit(url)
+        host = parts.hostname or ""
+        host.encode("idna")
+        return (host if host.isprintable() and " " not in host else ""), parts.port
+    except ValueError:
+        return "", None
 
 
 def listed(value: Any) -> Any:

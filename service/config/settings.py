@@ -8,8 +8,9 @@ from typing import NamedTuple, Self
 from pydantic import Field, model_validator
 
 from service.config.base import Table
-from service.config.connections import HomeAssistantSettings, HttpSettings, MqttSettings
+from service.config.connections import HomeAssistantSettings, MqttSettings
 from service.config.fields import Duration, FilePath, Name
+from service.config.http import HttpSettings
 from service.config.loop import LoopSettings
 from service.config.recording import RecordingSettings
 from service.config.signals import CommandSettings

@@ -73,6 +73,14 @@ class SensorSettings(SourceSettings):
     range: Range
     timestamp: Query | None = None
     availability: Flag | None = None
+    max_silence: Duration | None = None
+    """How long a device may say nothing while its availability topic says online."""
+
+    @model_validator(mode="after")
+    def _silence_needs_availability(self) -> Self:
+        if self.max_silence and not self.availability:
+            raise ValueError("`max_silence` is for a device with an `availability` topic; use `timeout`")
+        return self
 
     @model_validator(mode="after")
     def _timestamp_needs_json(self) -> Self:

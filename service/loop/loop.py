@@ -82,6 +82,11 @@ class Loop(Part):
         return self.orders.mode != "observe" and self.rival is None
 
     @property
+    def alarms(self) -> dict[str, str]:
+        """The kind and reason of each that stands."""
+        return {}
+
+    @property
     def model(self) -> ModelMatrix | None:
         """In engineering units. After a fault, the last one from before it."""
         if self._model is None and self._scaled_model is not None:

@@ -70,15 +70,14 @@ class Keeper:
                 await in_thread(self.files(runner.name).write, memory)
             except Exception as error:
                 self.failures += 1
-                failing, runner.alarm = runner.alarm, f"The checkpoint cannot be written: {error}."
-                if not failing:
-                    runner.announce("checkpoint_failed", f"{runner.alarm} Control goes on.")
+                reason = f"The checkpoint cannot be written: {error}. Control goes on."
+                runner.raise_alarm("checkpoint_failed", reason)
                 return
         self.written += 1
         self.saved_at[runner.name] = time.time()
-        if runner.alarm:
-            runner.alarm = None
-            runner.announce("checkpoint_recovered", "The checkpoint can be written again.")
+        runner.clear_alarm(
+            "checkpoint_failed", "checkpoint_recovered", "The checkpoint can be written again."
+        )
 
     async def _in_turn(self) -> None:
         """Spread over the interval, so that a fleet never writes all at once."""

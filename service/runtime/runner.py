@@ -31,15 +31,16 @@ EVENT_BURST = 20
 RECENT_EVENTS = 50
 # An MQTT 5 broker discards a command that it could not deliver within this many sample times.
 EXPIRY_SAMPLES = 2
-ALARMS = frozenset(
+WARNINGS = frozenset(
     {"fault", "tripped", "sensor_lost", "disturbance_lost", "bad_reading", "request_refused", "yielded"}
     | {
         "actuator_astray",
-        "checkpoint_failed",
         "checkpoint_damaged",
         "checkpoint_outdated",
         "checkpoint_partial",
         "recording_failed",
+        "guard_engaged",
+        "solver_failed",
     }
 )
 
@@ -69,7 +70,7 @@ class Runner:
         """The kind and reason of the event that answered the last request."""
         self.trend = Trend(loop)
         self.health = Health(loop, self.trend)
-        self.alarm: str | None = None
+        self._alarms: dict[str, str] = {}
         self.tape: Tape | None = None
         self.changed = self.urgent = True
         """Since the state was last published: anything at all, and anything worth an event."""
@@ -105,6 +106,26 @@ class Runner:
     def state(self) -> dict[str, Any]:
         return describe(self.loop) | {"alarm": self.alarm}
 
+    @property
+    def alarms(self) -> dict[str, str]:
+        """The conditions that need an operator now: the kind of each, and its reason."""
+        return self.loop.alarms | self._alarms
+
+    @property
+    def alarm(self) -> str | None:
+        return " ".join(self.alarms.values()) or None
+
+    def raise_alarm(self, kind: str, reason: str) -> None:
+        """One event, however often it is raised before it is cleared."""
+        new, self._alarms[kind] = kind not in self._alarms, reason
+        if new:
+            self.announce(kind, reason)
+
+    def clear_alarm(self, kind: str, event: str, reason: str) -> None:
+        """Announces `event` if the alarm stood."""
+        if self._alarms.pop(kind, None):
+            self.announce(event, reason)
+
     def announce(self, kind: str, reason: str) -> None:
         """Log and publish an event, unless its kind is flooding."""
         self.urgent = self.changed = True
@@ -115,7 +136,8 @@ class Runner:
         if spent > now:
             return
         self._allowance[kind] = spent
-        log.log(logging.WARNING if kind in ALARMS else logging.INFO, "%s: %s", self.name, reason)
+        warning = kind in WARNINGS or kind in self.alarms
+        log.log(logging.WARNING if warning else logging.INFO, "%s: %s", self.name, reason)
         moment = datetime.now(UTC).isoformat(timespec="milliseconds")
         event = {"time": moment, "loop": self.name, "kind": kind, "reason": reason}
         self.recent.append(event)

@@ -103,7 +103,17 @@ LOOP_METRICS = (
     _single("sensor_lost", "1 while a sensor is lost.", lambda r: r.loop.interlock.lost),
     _single("tripped", "1 while a trip limit holds.", lambda r: r.loop.interlock.tripped),
     _single("faulted", "1 after an internal error.", lambda r: bool(r.loop.interlock.fault)),
-    _single("checkpoint_failing", "1 while the checkpoint cannot be written.", lambda r: r.alarm is not None),
+    _single(
+        "checkpoint_failing",
+        "1 while the checkpoint cannot be written.",
+        lambda r: "checkpoint_failed" in r.alarms,
+    ),
+    LoopMetric(
+        "alarm",
+        "1, labelled with each alarm that stands.",
+        ("kind",),
+        lambda r: [(1, kind) for kind in r.alarms],
+    ),
     _single("samples_total", "Samples taken.", lambda r: r.loop.journal.samples),
     _single("gaps_total", "Breaks in the run of samples.", lambda r: r.loop.journal.gaps),
     _single("missed_ticks_total", "Clock ticks missed.", lambda r: r.loop.journal.missed_ticks),

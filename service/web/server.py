@@ -14,7 +14,7 @@ from aiohttp.http import HttpProcessingError
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from service import __version__
-from service.config.connections import HttpSettings
+from service.config.http import HttpSettings
 from service.errors import InputError, ServiceError
 from service.loop.requests import REQUESTS
 from service.runtime.fleet import Fleet

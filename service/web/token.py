@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import re
 
-from service.config.connections import HttpSettings
+from service.config.http import HttpSettings
 from service.config.text import decode
 from service.errors import InputError
 

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from service.config.connections import HttpSettings
+from service.config.http import HttpSettings
 from service.config.load import parse_settings
 from service.errors import InputError
 from service.web.token import is_authorized, read_token

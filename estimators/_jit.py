@@ -10,6 +10,8 @@ import numpy as np
 from numba import njit, typeof
 from numpy.typing import NDArray
 
+from estimators._kernel_cache import cache_on_disk
+
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -23,7 +25,11 @@ def _file_checksum(path: str) -> int:
     return zlib.crc32(Path(path).read_bytes())
 
 
-_SHARED_SOURCE = [_file_checksum(str(path)) for path in sorted(Path(__file__).parent.glob("_[a-z]*.py"))]
+_SHARED_SOURCE = [
+    _file_checksum(str(path))
+    for path in sorted(Path(__file__).parent.glob("_[a-z]*.py"))
+    if path.name != "_kernel_cache.py"  # Nothing of it goes into a kernel.
+]
 
 
 def _name_for_cache(function: Any) -> None:
@@ -42,23 +48,21 @@ def _name_for_cache(function: Any) -> None:
 _compiled: dict[tuple[Any, ...], Any] = {}
 
 
+def _jit(function: _Function, **options: Any) -> _Function:
+    _name_for_cache(function)
+    dispatcher = njit(error_model="numpy", **options)(function)
+    cache_on_disk(dispatcher)
+    return cast("_Function", dispatcher)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first use and cache on disk. Division by zero gives inf or NaN, which callers check."""
-    _name_for_cache(function)
-    return cast("_Function", njit(cache=True, error_model="numpy")(function))
+    return _jit(function)
 
 
 def lean_kernel(function: _Function) -> _Function:
     """A kernel that cannot allocate, and so counts no references; inlined, as passing arrays is slow."""
-    _name_for_cache(function)
-    options: dict[str, Any] = {
-        "cache": True,
-        "error_model": "numpy",
-        "_nrt": False,
-        "forceinline": True,
-        "no_cfunc_wrapper": True,
-    }
-    return cast("_Function", njit(**options)(function))
+    return _jit(function, _nrt=False, forceinline=True, no_cfunc_wrapper=True)
 
 
 def bind(function: Any, arguments: tuple[Array, ...]) -> Callable[[], None]:

@@ -2,9 +2,21 @@
 
 import math
 import re
+from contextlib import suppress
 
 ON_WORDS = frozenset({"on", "true", "online", "yes"})
 OFF_WORDS = frozenset({"off", "false", "offline", "no"})
+# Not for an actuator: an open valve is on, but an open relay is off.
+CONTACT_WORDS = {"open": True, "opened": True, "closed": False, "close": False}
+# Not for a signal, where `low` or `disconnected` is no end of the range.
+FLAG_WORDS = CONTACT_WORDS | {
+    word: on
+    for pair in (
+        *("active inactive", "enabled disabled", "connected disconnected", "running stopped", "up down"),
+        *("high low", "alive dead", "detected clear", "occupied unoccupied"),
+    )
+    for word, on in zip(pair.split(), (True, False), strict=True)
+}
 # Enough of a bad value to recognise it, and too little to flood a log.
 EXCERPT_LENGTH = 40
 
@@ -53,10 +65,18 @@ def to_switch(value: object) -> bool | None:
     return word in ON_WORDS if word in ON_WORDS or word in OFF_WORDS else None
 
 
+def to_contact(value: object) -> bool | None:
+    """As `to_switch`, and open is True."""
+    return CONTACT_WORDS.get(to_word(value), to_switch(value)) if isinstance(value, str) else to_switch(value)
+
+
 def to_flag(value: object) -> bool:
     """A boolean, an on/off word, 0 or 1."""
     if (switch := to_switch(value)) is not None:
         return switch
-    if (to_word(value) if isinstance(value, str) else value) in (0, 1, "0", "1"):
-        return to_number(value) == 1
+    if isinstance(value, str) and to_word(value) in FLAG_WORDS:
+        return FLAG_WORDS[to_word(value)]
+    with suppress(ValueError):
+        if (number := to_number(value)) in (0, 1):
+            return number == 1
     raise ValueError(f"{excerpt(value)} is neither on nor off")

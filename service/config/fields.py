@@ -9,6 +9,7 @@ import jmespath
 from jmespath.exceptions import JMESPathError
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
+from service.config.pattern import Pattern
 from service.values import excerpt, to_number
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -20,6 +21,7 @@ LARGEST = 1e30
 NAME_BYTES = 64
 TOPIC_BYTES = 1024
 QUERY_LENGTH = 500
+UNIT_LENGTH = 32
 
 # Brokers close the connection on control characters and on Unicode's non-characters.
 _UNPRINTABLE = re.compile(
@@ -95,6 +97,17 @@ def _query(text: str) -> str:
     return text
 
 
+def _pattern(text: str) -> str:
+    Pattern(text)
+    return text
+
+
+def _unit(text: str) -> str:
+    if _UNPRINTABLE.search(text) or len(text) > UNIT_LENGTH:
+        raise ValueError(f"must be at most {UNIT_LENGTH} printable characters")
+    return text.strip()
+
+
 def _beside_file(path: Path, info: ValidationInfo) -> Path:
     if _UNPRINTABLE.search(str(path)):
         raise ValueError("holds a control character; write a Windows path in single quotes")
@@ -131,4 +144,6 @@ Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(
 Topic = Annotated[str, AfterValidator(_topic)]
 Name = Annotated[str, AfterValidator(_name)]
 Query = Annotated[str, AfterValidator(_query)]
+Regex = Annotated[str, AfterValidator(_pattern)]
+Unit = Annotated[str, AfterValidator(_unit)]
 FilePath = Annotated[Path, AfterValidator(_beside_file)]

@@ -13,7 +13,9 @@ from service.config.fields import (
     Positive,
     Query,
     Range,
+    Regex,
     Topic,
+    Unit,
     Wait,
     topic_or_table,
 )
@@ -50,6 +52,7 @@ class FlagSettings(Selection):
 
 
 class SourceSettings(Selection):
+    pattern: Regex | None = None
     quality: Query | None = None
     scale: Scale = 1.0
     offset: Number = 0.0
@@ -71,6 +74,8 @@ class SensorSettings(SourceSettings):
 
     name: Name | None = None
     range: Range
+    unit: Unit | None = Field(default=None, exclude=True)
+    """For people. It is left out of dumps, so checkpoints and recordings do not depend on it."""
     timestamp: Query | None = None
     availability: Flag | None = None
     max_silence: Duration | None = None
@@ -147,6 +152,7 @@ class CommandSettings(Table):
     loop: str | None = None
     """The inner loop of a cascade, as NAME or NAME/MEASUREMENT. Stands instead of `topic`."""
     range: Range
+    unit: Unit | None = Field(default=None, exclude=True)
     initial: Number | None = None
     safe: Annotated[float | Literal["hold"], BeforeValidator(_number_or_hold)] | None = None
     on_stop: Literal["safe", "hold"] | None = None

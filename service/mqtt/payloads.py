@@ -1,21 +1,30 @@
 """From a payload to a value, and from a command to a payload."""
 
-import json
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
+from decimal import Decimal
 from typing import Any
 
 import jmespath
 
+from service.config.pattern import Pattern
 from service.config.signals import PLACEHOLDER, CommandSettings, FlagSettings, Selection, SourceSettings
-from service.values import excerpt, to_flag, to_number, to_switch, to_word
+from service.mqtt.documents import load_json, paths
+from service.mqtt.quantities import to_quantity
+from service.values import excerpt, to_contact, to_flag, to_number, to_switch, to_word
 
 MAX_PAYLOAD_BYTES = 256 << 10
 MAX_NESTING = 32
 # A count since 1970 above this is after the year 5000 in seconds, so its unit must be smaller.
 LARGEST_EPOCH_SECONDS = 1e11
+# As a share of its range, a command this close to zero is rounding error.
+NEGLIGIBLE = 1e-12
+
+Switch = Callable[[object], float | None]
+"""For a signal that may be on or off: the number that such a word stands for."""
 
 _UNREAD = object()
 
@@ -51,7 +60,7 @@ def _parse_json(text: str) -> Any:
     too_deep = f"the JSON is nested more than {MAX_NESTING} deep"
     try:
         # Firmware in C often sends the string's closing zero.
-        document = json.loads(text.rstrip("\0"))
+        document = load_json(text.rstrip("\0"))
     except RecursionError:
         raise ValueError(too_deep) from None
     except ValueError:
@@ -66,6 +75,19 @@ def _parse_json(text: str) -> Any:
         if any(isinstance(each, dict | list) for each in level):
             raise ValueError(too_deep)
     return document
+
+
+def _looks_like_json(value: object) -> bool:
+    return isinstance(value, str) and value.lstrip().startswith(("{", "["))
+
+
+def _flag_select(payload: Payload) -> str:
+    """A word is a likelier flag than a number that happens to be 0 or 1."""
+    with suppress(ValueError):
+        for convert in (lambda value: to_flag(to_contact(value)), to_flag):
+            for path in paths(payload.document, convert):
+                return f", as in select = {path!r}"
+    return ""
 
 
 def _query(expression: str) -> Callable[[Payload], Any]:
@@ -104,18 +126,24 @@ class Selector:
 class FlagReader:
     def __init__(self, settings: FlagSettings) -> None:
         self._select, self._invert = Selector(settings), settings.invert
+        self._bare = settings.select is None
 
     def __call__(self, payload: Payload) -> bool | None:
         value = self._select(payload)
+        if self._bare and _looks_like_json(value):
+            hint = _flag_select(payload)
+            raise ValueError(f"{excerpt(value)} is JSON; add a `select` that picks the flag{hint}")
         return None if value is None else to_flag(value) != self._invert
 
 
 class NumberReader:
-    """`switch` is what off and on stand for, where the signal may be a switch."""
-
-    def __init__(self, settings: SourceSettings, switch: tuple[float, float] | None = None) -> None:
-        self._select, self._switch = Selector(settings), switch
-        self._bare = settings.select is None
+    def __init__(
+        self, settings: SourceSettings, unit: str | None = None, switch: Switch | None = None
+    ) -> None:
+        self._select, self._switch, self._unit = Selector(settings), switch, unit
+        self._pattern = Pattern(settings.pattern) if settings.pattern else None
+        self._bare = settings.select is None and settings.pattern is None
+        self._partial = settings.partial
         self._scale, self._offset = settings.scale, settings.offset
         self._quality = _query(settings.quality) if settings.quality else None
 
@@ -131,15 +159,32 @@ class NumberReader:
                 if number - number == 0:
                     return number
         value = self._select(payload)
+        if self._pattern and value is not None:
+            value = self._match(self._pattern, value)
         if value is None:
             return None
         if self._quality and not _is_good(self._quality(payload)):
             raise ValueError("its quality is not good")
-        if self._switch and (on := to_switch(value)) is not None:
-            return self._switch[on]
-        if self._bare and value.lstrip().startswith(("{", "[")):
+        if self._switch and (end := self._switch(value)) is not None:
+            return end
+        if self._bare and _looks_like_json(value):
             raise ValueError(f"{excerpt(value)} is JSON; add a `select` that picks the number")
-        return to_number(to_number(value) * self._scale + self._offset)
+        return to_number(to_quantity(value, self._unit) * self._scale + self._offset)
+
+    def _match(self, pattern: Pattern, value: object) -> str | None:
+        if isinstance(value, dict | list):
+            raise ValueError(f"`pattern` needs text, but `select` gives {excerpt(value)}")
+        text = _positional(value) if isinstance(value, float) else str(value)
+        found = pattern.find(text)
+        if found is None and not self._partial:
+            raise ValueError(f"{excerpt(text)} does not match `pattern`")
+        return found
+
+
+def _positional(number: float) -> str:
+    """Every digit that it takes to read back the same number, and no exponent."""
+    text = repr(number)
+    return format(Decimal(text), "f") if "e" in text else text
 
 
 def _is_good(quality: Any) -> bool:
@@ -190,13 +235,16 @@ class CommandFormat:
         self._scale, self._offset = settings.scale, settings.offset
         self._squeezed = [re.sub(r"\s+", "", piece) for piece in self._pieces]
         self._ends = sorted((end - self._offset) / self._scale for end in settings.range)
+        low, high = self._ends
+        self._negligible = NEGLIGIBLE * (high - low) if low <= 0 <= high else 0.0
 
     def write(self, value: float) -> bytes:
         settings = self._settings
         if settings.relay:
             text = settings.relay.on if value >= settings.range[1] else settings.relay.off
         elif settings.decimals is None:
-            text = repr((value - self._offset) / self._scale)
+            raw = (value - self._offset) / self._scale
+            text = "0" if abs(raw) <= self._negligible else _positional(raw)
         else:
             text = self._rounded((value - self._offset) / self._scale, settings.decimals)
         return (text if self._plain else text.join(self._pieces)).encode()
@@ -220,4 +268,4 @@ class CommandFormat:
         on = words.get(to_word(text), to_switch(text))
         if on is not None:
             return settings.range[on]
-        return to_number(to_number(text) * self._scale + self._offset)
+        return to_number(to_quantity(text, settings.unit) * self._scale + self._offset)

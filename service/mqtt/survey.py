@@ -1,13 +1,10 @@
 """`check --connect`: what each configured topic delivers, and what is wrong with it. Publishes nothing."""
 
 import asyncio
-import json
-import re
 import statistics
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import islice
 
 from service.config.loop import LoopSettings
 from service.config.settings import Settings
@@ -15,7 +12,9 @@ from service.loop.inputs import Availability, BadPayload, Inhibit, Readback, Rea
 from service.loop.sensor import Sensor
 from service.mqtt.client import LinkError, client_class, make_login
 from service.mqtt.connection import TOPICS_A_PACKET
+from service.mqtt.documents import paths
 from service.mqtt.payloads import Payload
+from service.mqtt.quantities import to_quantity
 from service.mqtt.taps import Tap, loop_taps
 
 # Enough readings to tell how often they come.
@@ -61,7 +60,9 @@ class Finding:
     def _judge(self, now: float, reading: Reading) -> None:
         table = (*self.settings.measurement, *self.settings.disturbance)[reading.sensor]
         self.sensor = self.sensor or Sensor(table, self.settings.sample_time, "")
-        self.value = f"{reading.value:g}" + (" (retained)" if reading.retained else "")
+        self.value = f"{reading.value:g} {table.unit or ''}".rstrip() + (
+            " (retained)" if reading.retained else ""
+        )
         refusal = self.sensor.read(now, reading)
         if refusal == "out_of_range":
             self.problem = f"far outside {table.range[0]:g} to {table.range[1]:g}; check `range` and `scale`"
@@ -89,23 +90,11 @@ class Finding:
                 self.problem = f"much slower than the sample time of {self.settings.sample_time:g} s"
 
 
-def _number_paths(node: Any, path: str = "") -> Iterator[str]:
-    if isinstance(node, dict):
-        for key, child in node.items():
-            name = key if re.fullmatch(r"[A-Za-z_]\w*", key, re.ASCII) else json.dumps(key)
-            yield from _number_paths(child, f"{path}.{name}" if path else name)
-    elif isinstance(node, list):
-        for index, child in enumerate(node):
-            yield from _number_paths(child, f"{path}[{index}]")
-    elif isinstance(node, int | float) and not isinstance(node, bool):
-        yield path
-
-
 def _suggestion(payload: Payload, reason: str) -> str:
-    if "select" in reason:
+    if "select" in reason and "picks the flag" not in reason:
         with suppress(ValueError):
-            if paths := list(filter(None, _number_paths(payload.document)))[:SUGGESTED_PATHS]:
-                return f"; there are numbers at {', '.join(paths)}"
+            if found := list(islice(paths(payload.document, to_quantity), SUGGESTED_PATHS)):
+                return f"; there are numbers at {', '.join(found)}"
     return ""
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeVar
 from service.config.loop import LoopSettings
 from service.config.signals import CommandSettings, FlagSettings, SensorSettings
 from service.loop.inputs import Availability, BadPayload, Inhibit, Input, Readback, Reading
-from service.mqtt.payloads import CommandFormat, FlagReader, NumberReader, Payload, StampReader
+from service.mqtt.payloads import CommandFormat, FlagReader, NumberReader, Payload, StampReader, Switch
+from service.values import to_contact, to_switch
 
 Read = Callable[[Payload], Input | None]
 _Value = TypeVar("_Value")
@@ -37,7 +38,7 @@ def loop_taps(settings: LoopSettings) -> Iterator[Tap]:
         key = _key("measurement" if measured else "disturbance", sensor.name)
         if sensor.availability:
             yield _flag_tap(f"{key}.availability", sensor.availability, partial(Availability, index))
-        yield _sensor_tap(key, index, sensor, switch=None if measured else sensor.range)
+        yield _sensor_tap(key, index, sensor, measured)
 
 
 def _key(role: str, name: str | None) -> str:
@@ -48,8 +49,13 @@ def _bad(key: str, sensor: int | None, error: ValueError) -> BadPayload:
     return BadPayload(sensor, f"A message for {key} was refused: {error}")
 
 
-def _sensor_tap(key: str, index: int, settings: SensorSettings, switch: tuple[float, float] | None) -> Tap:
-    number = NumberReader(settings, switch)
+def _as_ends(word: Callable[[object], bool | None], ends: tuple[float, float]) -> Switch:
+    return lambda value: None if (on := word(value)) is None else ends[on]
+
+
+def _sensor_tap(key: str, index: int, settings: SensorSettings, measured: bool) -> Tap:
+    switch = None if measured else _as_ends(to_contact, settings.range)
+    number = NumberReader(settings, settings.unit, switch)
     stamp = StampReader(settings.timestamp) if settings.timestamp else None
 
     def read(payload: Payload) -> Input | None:
@@ -70,7 +76,11 @@ def _readback_tap(index: int, settings: CommandSettings) -> Tap:
         read = _reader(key, CommandFormat(settings).read, partial(Readback, index))
         return Tap(key, settings.topic or "", read, overheard=True)
     key += ".readback"
-    read = _reader(key, NumberReader(source, settings.range), partial(Readback, index))
+    read = _reader(
+        key,
+        NumberReader(source, settings.unit, _as_ends(to_switch, settings.range)),
+        partial(Readback, index),
+    )
     return Tap(key, source.topic, read)
 
 

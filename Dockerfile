@@ -7,7 +7,7 @@ COPY pyproject.toml README.md ./
 COPY estimators estimators
 COPY controllers controllers
 COPY service service
-RUN python3 -m venv /opt/selftune && /opt/selftune/bin/pip install --no-cache-dir '.[fast]'
+RUN python3 -m venv /opt/selftune && /opt/selftune/bin/pip install --no-cache-dir '.[fast,sparkplug]'
 COPY deploy/docker/compile_kernels.py /build/
 # numba uses a cached kernel only on the CPU model that it was compiled for, and every CPU can be "generic".
 RUN NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/opt/selftune/kernels OPENBLAS_NUM_THREADS=1 \

@@ -31,5 +31,5 @@ $(VENV)/.run: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.develop: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[fast,test,lint]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[fast,sparkplug,test,lint]'
 	touch $@ $(VENV)/.run

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -42,9 +43,11 @@ def show(duration: float) -> None:
         port = free_port()
         stack.callback(iotcore.Broker(port=port, listen="127.0.0.1").start(timeout=PATIENCE).stop)
         url, http = f"mqtt://127.0.0.1:{port}", f"127.0.0.1:{free_port()}"
-        head = f'[mqtt]\nurl = "{url}"\ninstance = "demo"\n\n[http]\nlisten = "{http}"\n'
-        (folder / "demo.toml").write_text(head + "".join(trial.configuration() for trial in trials))
-        screen.print(f"Page http://{http}/   Broker {url}", markup=False)
+        token = secrets.token_hex(8)
+        head = f'[mqtt]\nurl = "{url}"\ninstance = "demo"\n\n[http]\nlisten = "{http}"\ntoken = "{token}"\n'
+        (folder / "demo.toml").write_text(head + "".join(each.configuration() for each in trials), "utf-8")
+        screen.print(f"Page http://{http}/#token={token}   Broker {url}", markup=False, soft_wrap=True)
+        screen.print("Open the page to watch and operate a loop. --duration 600 gives you longer.")
         daemon = stack.enter_context(_daemon(folder))
         try:
             asyncio.run(_Stage(trials, MqttSettings(url=url), daemon, screen).play(duration))
@@ -83,7 +86,8 @@ class _Stage:
         self._trials = {trial.name: trial for trial in trials}
         self._mqtt, self._daemon, self._screen = mqtt, daemon, screen
         self._online = asyncio.Event()
-        self._commands: asyncio.Queue[tuple[str, float]] = asyncio.Queue()
+        self._heard = asyncio.Event()
+        self._answered: set[str] = set()
 
     async def play(self, duration: float) -> None:
         self._client = client_class(self._mqtt)(make_login(self._mqtt), self._receive, lambda _: None)
@@ -112,13 +116,14 @@ class _Stage:
         setpoints = {trial.name: trial.setpoint for trial in trials}
         with Live(console=self._screen, auto_refresh=False) as live:
             for sample in range(1, length + 1):
+                self._answered.clear()
                 for trial in trials:
-                    if trial.setpoint != setpoints[trial.name]:
+                    if trial.scripted and trial.setpoint != setpoints[trial.name]:
                         setpoints[trial.name] = trial.setpoint
                         self._client.publish(
                             f"selftune/loops/{trial.name}/set/setpoint", b"%r" % trial.setpoint
                         )
-                    self._client.publish(f"plant/{trial.name}/measurement", b"%r" % trial.plant.measure())
+                    self._client.publish(f"plant/{trial.name}/measurement", b"%r" % trial.measure())
                 await self._apply_commands()
                 if time.monotonic() > drawn + FRAME or sample == length:
                     drawn = time.monotonic()
@@ -127,13 +132,17 @@ class _Stage:
         self._screen.print()
 
     async def _apply_commands(self) -> None:
+        """A loop that an operator has put in `observe` sends none, and its plant keeps the last."""
+        trials = self._trials.values()
         try:
             async with asyncio.timeout(PATIENCE):
-                for _ in self._trials:
-                    name, command = await self._commands.get()
-                    self._trials[name].advance(command)
+                while any(each.driven and each.name not in self._answered for each in trials):
+                    self._heard.clear()
+                    await self._heard.wait()
         except TimeoutError:
             raise LinkError("no command came") from None
+        for trial in trials:
+            trial.advance()
 
     def _receive(self, topic: str, payload: bytes, _: bool) -> None:
         # The embedded broker uses Nagle's algorithm: it holds its next packet for 40 ms unless we reply.
@@ -142,6 +151,8 @@ class _Stage:
         if kind == "status" and payload == b"online":
             self._online.set()
         elif kind == "state" and payload and name in self._trials:
-            self._trials[name].state = json.loads(payload)
+            self._trials[name].hear(json.loads(payload))
         elif kind == "command" and name in self._trials:
-            self._commands.put_nowait((name, float(payload)))
+            self._trials[name].command = float(payload)
+            self._answered.add(name)
+        self._heard.set()

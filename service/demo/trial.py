@@ -22,10 +22,15 @@ class Trial:
         self.command = example.initial
         self.state: dict[str, Any] = {}
         self.history: deque[tuple[float, float]] = deque(maxlen=HISTORY)
+        self.operated = False
+        """Someone has taken the loop off its script."""
+        self._chosen: float | None = None
         self._errors: dict[str, list[float]] = {}
 
     @property
     def setpoint(self) -> float:
+        if self._chosen is not None:
+            return self._chosen
         steps = max(self.sample - FIRST_STEP + STEP_EVERY, 0) // STEP_EVERY
         return self.example.setpoints[steps % 2]
 
@@ -33,7 +38,27 @@ class Trial:
     def changed(self) -> bool:
         return self.sample >= self.length // 2
 
-    def advance(self, command: float) -> None:
+    @property
+    def driven(self) -> bool:
+        return self.state.get("mode") != "observe"
+
+    def hear(self, state: dict[str, Any]) -> None:
+        """A setpoint that is not the script's is an operator's. It then stands, for the PI too."""
+        self.state = state
+        if self._chosen is not None or state["setpoint"] not in self.example.setpoints:
+            self._chosen = state["setpoint"]
+        self.operated |= self._chosen is not None or state["mode"] != "auto" or state["frozen"]
+
+    @property
+    def scripted(self) -> bool:
+        return self._chosen is None
+
+    def measure(self) -> float:
+        """A transmitter saturates, however far an operator drives the plant."""
+        low, high = self.example.measurement_range
+        return min(max(self.plant.measure(), low), high)
+
+    def advance(self) -> None:
         setpoint, example = self.setpoint, self.example
         self.history.append((self.plant.output, self.twin.output))
         if self.sample >= FIRST_STEP:
@@ -47,8 +72,7 @@ class Trial:
             lags = tuple(a + done * (b - a) for a, b in zip(old.lags, new.lags, strict=True))
             dynamics = replace(old, gain=old.gain + done * (new.gain - old.gain), lags=lags)
             self.plant.dynamics = self.twin.dynamics = dynamics
-        self.command = command
-        self.plant.advance(command)
+        self.plant.advance(self.command)
         self.twin.advance(self._pi.step(self.twin.measure(), setpoint))
         self.sample += 1
 
@@ -64,8 +88,11 @@ sample_time = {example.sample_time}
 trigger = "message"
 mode = "auto"
 setpoint = {example.setpoints[0]}
-measurement = {{ topic = "plant/{self.name}/measurement", range = {list(example.measurement_range)} }}
+measurement.topic = "plant/{self.name}/measurement"
+measurement.range = {list(example.measurement_range)}
+measurement.unit = "{"°C" if example.unit == "C" else example.unit}"
 command.topic = "plant/{self.name}/command"
 command.range = {list(example.command_range)}
+command.unit = "%"
 command.initial = {example.initial}
 """

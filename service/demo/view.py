@@ -62,4 +62,9 @@ def summary(trials: Sequence[Trial]) -> RenderableType:
         Text("selftune was given two ranges and a sample time, and commissioned itself first."),
         Text("The PI was tuned on the true plant, by the SIMC rule, and then left alone."),
         *(Text(f"The {trial.name} {trial.example.change}.") for trial in trials),
+        *(
+            Text(f"You operated the {each.name}, so it was no fair trial.")
+            for each in trials
+            if each.operated
+        ),
     )

@@ -101,11 +101,12 @@ def _summary(runner: Runner) -> dict[str, Any]:
         "phase": phase,
         "reason": reason,
         "tone": _tone(phase),
-        "alarm": runner.alarm,
+        "alarms": [{"kind": kind, "reason": reason} for kind, reason in runner.alarms.items()],
         "oscillating": runner.health.oscillating,
         "outputs": [
             {
                 "name": table.name,
+                "unit": table.unit,
                 "range": table.range,
                 "limits": table.setpoint_range,
                 "value": _number(sensor.value),
@@ -116,6 +117,7 @@ def _summary(runner: Runner) -> dict[str, Any]:
         "commands": [
             {
                 "name": each.settings.name,
+                "unit": each.settings.unit,
                 "range": each.settings.range,
                 "value": _number(each.command if isfinite(each.command) else each.applied),
             }
@@ -146,7 +148,7 @@ def loop_view(runner: Runner, after: int) -> Iterator[tuple[str, Any]]:
     yield "samples", loop.journal.samples
     yield "bad_readings", sum(loop.journal.refused.values())
     yield "frozen", bool(loop.tuner.frozen)
-    yield "disturbances", [each.name for each in loop.settings.disturbance]
+    yield "disturbances", [{"name": each.name, "unit": each.unit} for each in loop.settings.disturbance]
     yield "events", list(runner.recent)
     yield "margins", margins.to_dict() if (margins := health.margins) else None
     yield "recent", {key: list(map(_number, values)) for key, values in health.recent._asdict().items()}

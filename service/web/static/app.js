@@ -3,6 +3,7 @@
 import { fill } from "./dom.js";
 import { fleetView } from "./fleet.js";
 import { loopView } from "./loop.js";
+import { takeToken } from "./token.js";
 
 // Milliseconds: the pause between refreshes, and the silence after which the page says it is stale.
 const PAUSE = 1000;
@@ -60,6 +61,7 @@ async function refresh() {
 
 function route() {
   const query = new URLSearchParams(location.hash.slice(1));
+  takeToken(query);
   const moved = Boolean(view);
   view?.close();
   if (query.has("loop")) view = loopView(main, query.get("loop"), fleetAddress, refresh);

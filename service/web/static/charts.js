@@ -23,6 +23,7 @@ const line = (label, name, options) => ({
   points: { show: false },
   ...options,
 });
+const labelled = (role, channel) => titled(role, channel) + (channel.unit ? ` (${channel.unit})` : "");
 const plain = (_, ticks) => ticks.map((tick) => String(Number(tick.toPrecision(10))));
 const CLOCK = [
   [86400, "{MMM} {D}", null, null, null, null, null, null, 1],
@@ -74,7 +75,7 @@ export function trendCharts(parent, loop) {
   const edge = { width: 0, points: { show: false }, class: "unlisted", auto: false };
   const outputs = loop.outputs.map((channel) => {
     const series = [
-      line(titled("Measurement", channel), "measurement"),
+      line(labelled("Measurement", channel), "measurement"),
       line("Setpoint", "setpoint", { dash: [5, 4], paths: stepped }),
       line("Prediction ±2σ", "prediction", { width: 0.5, auto: false }),
       edge,
@@ -84,7 +85,7 @@ export function trendCharts(parent, loop) {
     return trendChart(parent, channel, tall ? 250 : 180, digits, series, { bands, hooks: hooks() });
   });
   const commands = loop.commands.map((channel) => {
-    const series = [line(titled("Command", channel), "command", { paths: stepped })];
+    const series = [line(labelled("Command", channel), "command", { paths: stepped })];
     return trendChart(parent, channel, 120, digits, series, { hooks: hooks() });
   });
 

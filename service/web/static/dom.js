@@ -25,11 +25,13 @@ export function fill(parent, data, build = (text) => [text]) {
   parent.replaceChildren(...build(data));
 }
 
-/** Rows of [label, value, explanation], as a description list. */
+/** Rows of [label, value, explanation], as a description list. A value is text, or [number, channel]. */
 export function figures(list, rows) {
-  fill(list, rows, () =>
+  const texts = rows.map(([label, value]) => [label, Array.isArray(value) ? quantityText(...value) : value]);
+  fill(list, texts, () =>
     rows.map(([label, value, explanation = ""]) => {
-      const pair = element("div", "", element("dt", "", label), element("dd", "", value));
+      const parts = Array.isArray(value) ? quantity(...value) : [value];
+      const pair = element("div", "", element("dt", "", label), element("dd", "", ...parts));
       pair.title = explanation;
       return pair;
     }),
@@ -42,6 +44,14 @@ export function signal(value, [low, high]) {
   return value.toFixed(Math.min(Math.max(3 - Math.floor(Math.log10(high - low)), 0), 20));
 }
 
+/** A signal with its unit, for a cell or a figure. */
+export function quantity(value, { range, unit }) {
+  return value == null || !unit ? [signal(value, range)] : [signal(value, range), element("small", "unit", ` ${unit}`)];
+}
+
+export const withUnit = (text, unit) => (unit && text !== UNKNOWN ? `${text} ${unit}` : text);
+export const quantityText = (value, { range, unit }) => withUnit(signal(value, range), unit);
+export const spaced = (kind) => kind.replaceAll("_", " ");
 export const rounded = (value, unit = "") => (value == null ? UNKNOWN : Number(value.toPrecision(3)) + unit);
 export const percent = (share, decimals = 0) => (share == null ? UNKNOWN : `${(100 * share).toFixed(decimals)}%`);
 export const titled = (role, channel) => (channel.name ? `${role} ${channel.name}` : role);
@@ -58,9 +68,9 @@ export function moment(date) {
   return `${date.toLocaleDateString([], { month: "short", day: "numeric" })} ${time}`;
 }
 
-export function badges(parent, { phase, tone, oscillating, alarm }) {
-  const labels = [[tone, phase.replace("_", " ")]];
+export function badges(parent, { phase, tone, oscillating, alarms }) {
+  const labels = [[tone, spaced(phase)]];
   if (oscillating) labels.push(["attention", "oscillating"]);
-  if (alarm) labels.push(["attention", "not saved"]);
+  if (alarms.length) labels.push(["alarm", alarms.length > 1 ? `${alarms.length} alarms` : "alarm"]);
   fill(parent, labels, () => labels.map(([kind, text]) => element("span", `badge ${kind}`, text)));
 }

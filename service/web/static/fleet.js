@@ -1,6 +1,6 @@
 // The table of loops. The service filters, sorts and pages it, so its size does not matter here.
 
-import { badges, element, fill, mount, percent, signal } from "./dom.js";
+import { badges, element, fill, mount, percent, quantity, quantityText } from "./dom.js";
 
 const SVG = "http://www.w3.org/2000/svg";
 // The least height of a sparkline, in ten-thousandths of the range, so that noise at rest looks like rest.
@@ -110,13 +110,14 @@ function makeRow(name) {
   row.onclick = (event) => event.target === link || String(getSelection()) || link.click();
 
   const lines = (cell, channels, key) => {
-    const texts = channels.map((each) => signal(each[key], each.range));
-    fill(cell, texts, () => texts.map((text) => element("div", "", text)));
+    const texts = channels.map((each) => quantityText(each[key], each));
+    fill(cell, texts, () => channels.map((each) => element("div", "", ...quantity(each[key], each))));
   };
 
   function show(loop) {
     badges(status, loop);
-    fill(reason, (reason.title = loop.alarm ?? loop.reason));
+    fill(reason, (reason.title = loop.alarms.map((alarm) => alarm.reason).join(" ") || loop.reason));
+    reason.classList.toggle("bad", loop.alarms.length > 0);
     fill(mode, loop.mode);
     lines(measurement, loop.outputs, "value");
     lines(setpoint, loop.outputs, "setpoint");

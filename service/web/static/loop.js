@@ -1,11 +1,10 @@
 // One loop: its signals, model, margins, health and events.
 
 import { trendCharts } from "./charts.js";
-import { badges, duration, element, figures, fill, moment, mount, percent, rounded, signal, titled, UNKNOWN } from "./dom.js";
+import { badges, duration, element, figures, fill, mount, percent, rounded, spaced, titled, UNKNOWN, withUnit } from "./dom.js";
+import { eventList } from "./events.js";
 import { modelPanel } from "./model.js";
 import { operatePanel } from "./operate.js";
-
-const WARNING = /lost|fault|tripped|refused|failed|damaged|astray|bad_reading|fallback|rolled_back|no_response/;
 
 /** The entries whose keys start with `prefix`, without it. */
 const under = (loop, prefix) =>
@@ -15,6 +14,7 @@ export function loopView(main, name, back, refresh) {
   const part = mount(main, "loop");
   const model = modelPanel(part);
   const operate = operatePanel(part, name, refresh);
+  const showEvents = eventList(part("#events"));
   let trend = { identity: "", written: 0 };
   let columns, charts;
   document.title = `${name} · selftune`;
@@ -38,21 +38,22 @@ export function loopView(main, name, back, refresh) {
   function show(loop) {
     badges(part("#status"), loop);
     fill(part("#reason"), loop.reason);
-    part("#alarm").hidden = !loop.alarm;
-    fill(part("#alarm"), loop.alarm ?? "");
+    fill(part("#alarms"), loop.alarms, (alarms) =>
+      alarms.map(({ kind, reason }) => element("li", "", element("b", "", spaced(kind)), " ", reason)),
+    );
     figures(part("#now"), [
       ...loop.outputs.flatMap((each) => [
-        [titled("Measurement", each), signal(each.value, each.range)],
-        [titled("Setpoint", each), signal(each.setpoint, each.range)],
+        [titled("Measurement", each), [each.value, each]],
+        [titled("Setpoint", each), [each.setpoint, each]],
       ]),
-      ...loop.commands.map((each) => [titled("Command", each), signal(each.value, each.range)]),
+      ...loop.commands.map((each) => [titled("Command", each), [each.value, each]]),
     ]);
     showTrend(loop);
     operate.show(loop);
     model.show(loop, under(loop, "model.").map(([, each]) => each));
     figures(part("#margins"), margins(loop));
     figures(part("#health"), health(loop));
-    fill(part("#events"), loop.events, events);
+    showEvents(loop);
   }
 
   return {
@@ -81,15 +82,16 @@ function margins({ margins: known, commands }) {
 function health(loop) {
   const { recent, indices } = loop;
   const each = (values, format) => {
-    const texts = values.map((value) => format(value));
+    const texts = values.map((value, i) => format(value, i));
     return texts.every((text) => text === UNKNOWN) ? UNKNOWN : texts.join(" · ");
   };
   const oscillation = ({ oscillation: index, period }) =>
     index == null ? UNKNOWN : index.toFixed(2) + (period ? ` (${duration(period)})` : "");
+  const inUnits = (value, i) => withUnit(rounded(value), loop.outputs[i].unit);
   const twoDecimals = (value) => value?.toFixed(2) ?? UNKNOWN;
   return [
-    ["Error, RMS", each(recent.tracking_error, rounded), "Setpoint less measurement, recently"],
-    ["At a limit", each(recent.saturation, percent), "Recent share of time with the command at an end of its range"],
+    ["Error, RMS", each(recent.tracking_error, inUnits), "Setpoint less measurement, recently"],
+    ["At a limit", each(recent.saturation, (share) => percent(share)), "Recent share of time with the command at an end of its range"],
     ["Innovation ratio", each(recent.innovation_ratio, twoDecimals), "Prediction error over the expected; near 1 is right"],
     ["Oscillation", each(indices, oscillation), "Above 0.5 the loop oscillates. Needs a long stretch at one setpoint"],
     ["Minimum variance", each(indices, (it) => twoDecimals(it.minimum_variance)), "1 is the best that the delay allows"],
@@ -97,12 +99,4 @@ function health(loop) {
     ["Samples", loop.samples.toLocaleString()],
     ["Bad readings", loop.bad_readings.toLocaleString()],
   ];
-}
-
-function events(list) {
-  if (!list.length) return [element("li", "empty", "Nothing has happened yet.")];
-  return list.toReversed().map(({ time, kind, reason }) => {
-    const title = element("b", WARNING.test(kind) ? "bad" : "", kind.replaceAll("_", " "));
-    return element("li", "", element("time", "quiet", moment(new Date(time))), title, element("div", "", reason));
-  });
 }

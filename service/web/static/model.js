@@ -37,7 +37,7 @@ function analysed(model) {
 export function modelPanel(part) {
   const choice = part("#path");
   let history = [];
-  let drawn, plot;
+  let drawn, plot, units;
 
   function draw() {
     const key = `${choice.value} ${history.map(({ time }) => time)}`;
@@ -47,6 +47,8 @@ export function modelPanel(part) {
     part("#has-model").hidden = !history.length;
     if (!history.length) return;
     const [output, input] = choice.value.split(" ");
+    const [per, of] = [units.inputs[input], units.outputs[output]];
+    fill(part("#gain"), per && of ? `Gain, ${of} per ${per}` : "Gain");
     const models = history.map(({ time, paths }) => ({ time, ...analysed(paths[output][input]) }));
     const end = Math.max(...models.slice(0, 2).map(({ shown }) => shown));
     const times = Array.from({ length: POINTS + 1 }, (_, i) => (end * i) / POINTS);
@@ -63,13 +65,15 @@ export function modelPanel(part) {
   function show(loop, models) {
     const inputs = [
       ...loop.commands.map(({ name }) => name ?? "command"),
-      ...loop.disturbances.map((name) => name ?? "disturbance"),
+      ...loop.disturbances.map(({ name }) => name ?? "disturbance"),
     ];
     const paths = loop.outputs.flatMap(({ name }, i) =>
       inputs.map((input, j) => [`${input} → ${name ?? "measurement"}`, `${i} ${j}`]),
     );
     fill(choice, paths, () => paths.map(([label, value]) => new Option(label, value)));
     choice.hidden = paths.length === 1;
+    const unitsOf = (channels) => channels.map(({ unit }) => unit);
+    units = { outputs: unitsOf(loop.outputs), inputs: unitsOf([...loop.commands, ...loop.disturbances]) };
     history = models.reverse();
     draw();
   }

@@ -1,22 +1,13 @@
 // The operator's requests. The service judges them; the page only asks and reports.
 
-import { element, fill, titled } from "./dom.js";
+import { element, fill, titled, withUnit } from "./dom.js";
+import { keptToken } from "./token.js";
 
 const MODES = {
   observe: "No more commands will be sent.",
   manual: "The command will stay where it is until you set the output.",
   auto: "The controller will move the actuator.",
 };
-
-// The token lasts as long as the tab, where the browser allows storage at all.
-function keptToken(token) {
-  try {
-    if (token !== undefined) sessionStorage.setItem("token", token);
-    return sessionStorage.getItem("token") ?? "";
-  } catch {
-    return "";
-  }
-}
 
 export function operatePanel(part, name, refresh) {
   const token = part("#token");
@@ -64,7 +55,7 @@ export function operatePanel(part, name, refresh) {
   /** An input for each channel. One left empty keeps the present value, which it shows. */
   function numberForm(request, label, channels, ends, present) {
     const form = part(`#${request}`);
-    const labels = channels.map((each) => [titled(label, each), `${each[ends][0]} to ${each[ends][1]}`]);
+    const labels = channels.map((each) => [titled(label, each), withUnit(each[ends].join(" to "), each.unit)]);
     const button = form.querySelector("button");
     fill(form, labels, () => [
       ...labels.map(([title, range]) => {

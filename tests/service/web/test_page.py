@@ -115,7 +115,7 @@ def test_an_operator_watches_a_loop_commission_and_changes_its_setpoint(tmp_path
         page.on("dialog", lambda question: question.accept())
         page.get_by_role("button", name="manual").click()
         expect(answer).to_have_text("The mode is manual.")
-        assert "commission itself" not in page.locator("#events").inner_text()
+        assert "commission itself" not in page.locator("#events").text_content()
         page.get_by_role("textbox", name="Output").fill("12")
         page.get_by_role("button", name="Apply output").click()
         expect(answer).to_have_text("The output is 12.")
@@ -131,7 +131,7 @@ def test_an_operator_watches_a_loop_commission_and_changes_its_setpoint(tmp_path
 
 
 def test_a_hostile_name_and_payload_are_shown_as_text(tmp_path, broker, peer, page):
-    table = known_oven(tmp_path, measurement={"name": HOSTILE})
+    table = known_oven(tmp_path, measurement={"name": HOSTILE, "unit": "<img src=x>"})
     with Service(tmp_path, broker, {HOSTILE: table}, http={"token": TOKEN}) as service:
         peer.publish("plant/oven/measurement", "<script>alert(2)</script>")
         visit(page, service)
@@ -143,6 +143,33 @@ def test_a_hostile_name_and_payload_are_shown_as_text(tmp_path, broker, peer, pa
         page.get_by_role("button", name="Freeze").click()
         expect(page.locator("#answer")).to_have_text("The model is frozen.")
         assert page.locator("main img, main script").count() == 0
+
+
+def test_units_alarms_and_a_token_from_the_address(tmp_path, broker, peer, page):
+    table = known_oven(tmp_path, measurement={"unit": "°C"}, command={"unit": "%"})
+    with Service(tmp_path, broker, {"oven": table}, http={"token": TOKEN}) as service:
+        peer.exchange(170)
+        runner = service.fleet.runners["oven"]
+        for kind in ("first_trouble", "second_trouble"):
+            service.events.call_soon_threadsafe(runner.raise_alarm, kind, f"Mind the {kind}.")
+        visit(page, service, token=TOKEN)
+        expect(page.locator("tbody tr")).to_contain_text(re.compile("2 alarms.*second_trouble.*170.0 °C.* %"))
+        assert TOKEN not in page.url
+        page.get_by_role("link", name="oven").click()
+        expect(figure(page, "Measurement")).to_have_text("170.0 °C")
+        expect(page.locator("#gain")).to_have_text("Gain, °C per %")
+        alarms = page.get_by_role("list", name="Alarms").locator("li")
+        expect(alarms).to_have_text(
+            [f"{each} trouble Mind the {each}_trouble." for each in ("first", "second")]
+        )
+        service.events.call_soon_threadsafe(runner.clear_alarm, "first_trouble", "mended", "Mended.")
+        expect(alarms).to_have_count(1)
+        for setpoint in range(171, 175):
+            peer.request("oven", "setpoint", setpoint)
+        expect(page.locator("#events li").first).to_contain_text(re.compile("is 174.*3 earlier"))
+        expect(page.locator("#events li").nth(1)).to_contain_text("Mended.")
+        page.get_by_role("button", name="Freeze").click()
+        expect(page.locator("#answer")).to_have_text("The model is frozen.")
 
 
 def test_a_fleet_is_paged_searched_and_fits_a_phone(tmp_path, broker, peer, page):

@@ -7,12 +7,15 @@ import logging
 import re
 import signal
 import socket
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from service.config.load import load_settings
 from service.config.settings import Settings
 from service.errors import InputError
 from service.mqtt.client import make_login
+from service.os_signals import OsSignals
 from service.runtime.fleet import Fleet
 from service.runtime.shard import Shard
 from service.runtime.threads import in_thread
@@ -28,22 +31,47 @@ def instance_name(settings: Settings, path: Path, shard: Shard | None = None) ->
     return f"{name}-{shard.ordinal}" if shard else name
 
 
-async def serve(settings: Settings, path: Path, shard: Shard | None = None) -> None:
+async def serve(settings: Settings, path: Path, shard: Shard | None, signals: OsSignals) -> None:
     """Run until SIGTERM or SIGINT. SIGHUP reads `path` again."""
     make_login(settings.mqtt)  # A missing password or certificate is an error now, not a retry for ever.
     fleet = Fleet(shard.select(settings) if shard else settings, instance_name(settings, path, shard))
     hung_up = asyncio.Event()
     async with serving(settings.http, fleet):
         working = asyncio.create_task(_work(fleet, path, shard, hung_up))
-        events = asyncio.get_running_loop()
-        events.add_signal_handler(signal.SIGHUP, hung_up.set)
-        for number in (signal.SIGTERM, signal.SIGINT):
-            events.add_signal_handler(number, working.cancel)
-        await asyncio.wait((working,))
-        await fleet.stop()
+        with _obeying(signals, reload=hung_up.set, stop=working.cancel):
+            await asyncio.wait((working,))
+            await fleet.stop()
     if not working.cancelled():
         working.result()
     log.info("Stopped.")
+
+
+@contextmanager
+def _obeying(signals: OsSignals, reload: Callable[[], object], stop: Callable[[], object]) -> Iterator[None]:
+    """Acts on signals between the event loop's callbacks, and first on any that came during start-up."""
+    events = asyncio.get_running_loop()
+
+    def obey() -> None:
+        if signals.stop_wanted:
+            stop()
+        elif signals.reload_wanted:
+            signals.reload_wanted = False
+            reload()
+
+    # A signal that the kernel gives to another thread would not end the event loop's wait.
+    heard, written = socket.socketpair()
+    with heard, written:
+        written.setblocking(False)
+        events.add_reader(heard, heard.recv, 4096)
+        before = signal.set_wakeup_fd(written.fileno(), warn_on_full_buffer=False)
+        signals.wake = lambda: events.call_soon_threadsafe(obey)
+        try:
+            obey()
+            yield
+        finally:
+            signals.wake = lambda: None
+            signal.set_wakeup_fd(before)
+            events.remove_reader(heard)
 
 
 async def _work(fleet: Fleet, path: Path, shard: Shard | None, hung_up: asyncio.Event) -> None:

@@ -1,48 +1,27 @@
-"""The `selftune` command. Each command imports what it needs when it runs, so that help is instant."""
+"""The `selftune` command. Nothing slow is imported before the daemon's signals are caught."""
 
 import sys
-from typing import Annotated
 
-import typer
-
-from service.cli import check, demo, identify, replay, run, simulate
-from service.errors import InputError, ServiceError
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    # A rich traceback can print local variables, passwords among them.
-    pretty_exceptions_enable=False,
-)
-app.command()(run.run)
-app.command()(check.check)
-app.command()(demo.demo)
-app.command()(identify.identify)
-app.command()(simulate.simulate)
-app.command()(replay.replay)
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        from service import __version__
-
-        print(f"selftune {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
-    ] = False,
-) -> None:
-    """Real-time adaptive control over MQTT."""
+from service.os_signals import OsSignals
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["run"]:
+        with OsSignals():
+            _dispatch()
+    else:
+        _dispatch()
+
+
+def _dispatch() -> None:
+    import warnings
+
+    from service.cli.app import app
+    from service.errors import InputError, ServiceError
+
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         app(prog_name="selftune")
-    except (InputError, ServiceError) as error:
+    except (InputError, ServiceError, OSError) as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

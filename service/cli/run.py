@@ -25,22 +25,22 @@ def run(
     import asyncio
     import logging
     import os
-    import signal
 
     from service.config.load import load_settings
     from service.errors import naming
+    from service.os_signals import OsSignals
     from service.runtime.shard import Shard
 
-    # Until the daemon can reload, a hang-up must not kill it.
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # The matrices are small: threads would only spin, and make results depend on their timing.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("service").setLevel(log_level.upper())
     share = None if shard is None else Shard.parse(shard)
-    settings = load_settings(config)
+    # A SIGHUP from here on may tell of a file that is newer than the one read.
+    with OsSignals() as signals:
+        settings = load_settings(config)
 
-    from service.daemon import serve
+        from service.daemon import serve
 
-    with naming(config):
-        asyncio.run(serve(settings, config, share))
+        with naming(config):
+            asyncio.run(serve(settings, config, share, signals))

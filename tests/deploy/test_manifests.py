@@ -62,6 +62,25 @@ def test_systemd_accepts_the_unit_and_finds_it_confined(tmp_path):
     subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=15", unit], check=True)
 
 
+HANGS_UP = ["sh", "-c", "kill -HUP $$; echo alive"]
+
+
+def test_the_unit_survives_a_reload_before_python_is_up_and_restarts_after_any_end():
+    lines = (DEPLOY / "systemd" / "selftune.service").read_text().splitlines()
+    keys = dict(line.split("=", 1) for line in lines if "=" in line)
+    wrapper = keys["ExecStart"].partition("/opt/selftune/bin/selftune")[0].split()
+    assert subprocess.run([*wrapper, *HANGS_UP], capture_output=True).stdout == b"alive\n"
+    assert (keys["Restart"], keys["RestartPreventExitStatus"]) == ("always", "2")
+
+
+def test_the_entry_point_survives_a_reload_before_python_is_up(tmp_path):
+    (tmp_path / "kernels").mkdir()
+    script = (DEPLOY / "docker" / "entrypoint").read_text().replace("/opt/selftune", str(tmp_path))
+    environment = ENVIRONMENT | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    done = subprocess.run(["sh", "-c", script, "entrypoint", *HANGS_UP], env=environment, capture_output=True)
+    assert done.stdout == b"alive\n"
+
+
 @pytest.fixture
 def stack(tmp_path):
     """The compose stack's broker and plant as plain processes, with their paths and port moved."""

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from pydantic import Field, create_model
 
-from service.cli import app
+from service.cli.app import app
 from service.config.load import load_settings
 from tests.released import surface
 

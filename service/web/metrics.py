@@ -16,7 +16,18 @@ from service.runtime.runner import Runner
 
 PREFIX = "selftune_"
 # Counted from 0, since Prometheus sees no increase in a series that appears at 1.
-WATCHED_EVENTS = dict.fromkeys(("model_adopted", "model_refused", "rolled_back", "fallback"), 0)
+WATCHED_EVENTS = dict.fromkeys(
+    (
+        "model_adopted",
+        "model_refused",
+        "rolled_back",
+        "fallback",
+        "guard_engaged",
+        "no_effect",
+        "solver_failed",
+    ),
+    0,
+)
 WATCHED_CAUSES = dict.fromkeys(("bad_payload", "out_of_range"), 0)
 
 Series = Iterable[tuple[float, *tuple[str, ...]]]

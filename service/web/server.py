@@ -1,28 +1,33 @@
 """The HTTP routes."""
 
-import asyncio
 import json
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from service import __version__
-from service.config.http import HttpSettings
-from service.errors import InputError, ServiceError
+from service.config.http import HttpSettings, host_name
+from service.errors import InputError
 from service.loop.requests import REQUESTS
 from service.runtime.fleet import Fleet
 from service.runtime.router import MAX_REQUEST_BYTES
 from service.runtime.runner import Runner
 from service.runtime.threads import in_thread
+from service.values import excerpt
+from service.web.hosts import is_known, is_loopback
+from service.web.listener import SOCKET_BUFFER, ClientConnection, listening
+from service.web.log_filter import ClientLogFilter
 from service.web.metrics import exposition
 from service.web.pacing import paced
+from service.web.shared_work import SharedWork
 from service.web.token import is_authorized, read_token
 from service.web.views import encoded, fleet_view, loop_view, whole
 
@@ -32,8 +37,12 @@ FLEET = web.AppKey("fleet", Fleet)
 SETTINGS = web.AppKey("settings", HttpSettings)
 PROCESS = web.AppKey("process", CollectorRegistry)
 FILES = web.AppKey("files", dict[str, bytes])
-# Held by whatever walks the whole fleet, so that many clients delay a sample no more than one does.
-WALKING = web.AppKey("walking", asyncio.Lock)
+# Whatever is long to work out, so that many clients delay a sample no more than one does.
+LONG_ANSWERS = web.AppKey("long_answers", SharedWork[bytes])
+# So that a dead disk holds one thread, and not one for each write.
+TOKEN_READS = web.AppKey("token_reads", SharedWork[str | None])
+# Different views of the page that may wait to be worked out. A scrape waits behind them for under a second.
+MAX_WAITING_VIEWS = 16
 
 STATIC = Path(__file__).with_name("static")
 FILE_TYPES = {
@@ -43,6 +52,7 @@ FILE_TYPES = {
     ".svg": "image/svg+xml",
     ".txt": "text/plain",
 }
+JSON_TYPE = "application/json; charset=utf-8"
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 HEADERS = {
     "Content-Security-Policy": (
@@ -52,6 +62,7 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-cache",
+    "Connection": "close",
 }
 
 routes = web.RouteTableDef()
@@ -68,14 +79,41 @@ def _runner(request: web.Request, name: str) -> Runner:
     return runner
 
 
+async def _long_answer(
+    request: web.Request, name: str, kind: str, make: Callable[[], Awaitable[bytes]]
+) -> web.Response:
+    """Requests of one `name` have the same answer."""
+    if request.transport is None:
+        raise web.HTTPRequestTimeout
+    with cast("ClientConnection", request.transport.get_protocol()).waiting_for_server():
+        body = await request.app[LONG_ANSWERS].result(name, make)
+
+    async def pieces() -> AsyncIterator[bytes]:
+        """Written whole, the body would be copied for each slow reader."""
+        for start in range(0, len(body), SOCKET_BUFFER):
+            yield body[start : start + SOCKET_BUFFER]
+
+    return web.Response(body=pieces(), headers={"Content-Type": kind, "Content-Length": str(len(body))})
+
+
+async def _view(request: web.Request, make: Callable[[], Awaitable[bytes]]) -> web.Response:
+    waiting = request.app[LONG_ANSWERS].waiting
+    if len(waiting) >= MAX_WAITING_VIEWS and request.path_qs not in waiting:
+        raise web.HTTPServiceUnavailable(text="busy\n", headers={"Retry-After": "1"})
+    return await _long_answer(request, request.path_qs, JSON_TYPE, make)
+
+
 @routes.get("/metrics")
 async def metrics(request: web.Request) -> web.Response:
-    app, body = request.app, bytearray()
-    async with app[WALKING]:
+    app = request.app
+
+    async def make() -> bytes:
+        body = bytearray()
         async for piece in paced(exposition(app[FLEET], app[SETTINGS].coefficient_metrics)):
             body += piece.encode()
-    body += generate_latest(app[PROCESS])
-    return web.Response(body=body, headers={"Content-Type": METRICS_TYPE})
+        return bytes(body + generate_latest(app[PROCESS]))
+
+    return await _long_answer(request, "metrics", METRICS_TYPE, make)
 
 
 @routes.get("/healthz")
@@ -94,10 +132,12 @@ async def readiness(request: web.Request) -> web.Response:
 
 @routes.get("/api/loops")
 async def loops(request: web.Request) -> web.Response:
-    async with request.app[WALKING]:
+    async def make() -> bytes:
         runners = list(request.app[FLEET].runners.values())
         states = [json.dumps(runner.state()) async for runner in paced(runners)]
-    return web.json_response(text=f"[{','.join(states)}]")
+        return f"[{','.join(states)}]".encode()
+
+    return await _long_answer(request, "loops", JSON_TYPE, make)
 
 
 @routes.get("/api/loops/{name:[^/]+}")
@@ -106,8 +146,9 @@ async def loop(request: web.Request) -> web.Response:
 
 
 async def _authorize(request: web.Request) -> None:
+    app = request.app
     try:
-        token = await in_thread(read_token, request.app[SETTINGS])
+        token = await app[TOKEN_READS].result("token", lambda: in_thread(read_token, app[SETTINGS]))
     except InputError as error:
         log.error("A write was refused: %s", error)
         raise _refusal(web.HTTPServiceUnavailable, "the server cannot read its token") from None
@@ -123,7 +164,10 @@ async def _authorize(request: web.Request) -> None:
 async def write(request: web.Request) -> web.Response:
     """The body joins the queue of incoming messages, as if the broker had delivered it."""
     await _authorize(request)
-    payload = await request.read()
+    try:
+        payload = await request.read()
+    except (web.RequestPayloadError, HttpProcessingError):
+        raise _refusal(web.HTTPBadRequest, "the body is malformed") from None
     fleet, what = request.app[FLEET], request.match_info["request"]
     fleet.inbox.drain()
     runner = _runner(request, request.match_info["name"])
@@ -159,9 +203,11 @@ def _instance(app: web.Application) -> dict[str, Any]:
 
 @routes.get("/page/fleet")
 async def fleet_table(request: web.Request) -> web.Response:
-    async with request.app[WALKING]:
+    async def make() -> bytes:
         view = await fleet_view(request.app[FLEET].runners, request.query)
-    return web.json_response(view | {"instance": _instance(request.app)})
+        return json.dumps(view | {"instance": _instance(request.app)}).encode()
+
+    return await _view(request, make)
 
 
 @routes.get("/page/loop")
@@ -169,8 +215,12 @@ async def loop_details(request: web.Request) -> web.Response:
     runner, query = _runner(request, request.query.get("name", "")), request.query
     # After a restart or a reload, the page's count of rows is of another trend.
     after = whole(query.get("after")) if query.get("trend") == runner.trend.identity else 0
-    entries = chain([("instance", _instance(request.app))], loop_view(runner, after))
-    return web.json_response(text=await encoded(entries))
+
+    async def make() -> bytes:
+        entries = chain([("instance", _instance(request.app))], loop_view(runner, after))
+        return (await encoded(entries)).encode()
+
+    return await _view(request, make)
 
 
 @routes.get("/")
@@ -191,32 +241,56 @@ def _read_files() -> dict[str, bytes]:
 
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(HEADERS)
+    response.force_close()
 
 
-def _is_not_malformed_request(record: logging.LogRecord) -> bool:
-    """aiohttp logs the line that it could not parse, which may hold the token."""
-    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+def _host_check(settings: HttpSettings) -> Middleware:
+    may_advise = is_loopback(host_name(settings.listen))
 
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        nonlocal may_advise
+        # A browser always sends the header.
+        header, local = request.headers.get("Host"), request.get_extra_info("sockname", ("",))[0]
+        if header is not None and not is_known(header, local, settings):
+            if settings.allowed_hosts is not None:
+                log.warning("A request for %s was refused: it is not in http.allowed_hosts.", excerpt(header))
+                raise _refusal(web.HTTPMisdirectedRequest, "this host is not in http.allowed_hosts")
+            if may_advise:
+                may_advise = False
+                log.warning(
+                    "A request for %s was answered. Set http.allowed_hosts to your proxy's names, or to [], "
+                    "so that other sites' pages cannot read from this server.",
+                    excerpt(header),
+                )
+        return await handler(request)
 
-log.addFilter(_is_not_malformed_request)
+    return check
 
 
 @asynccontextmanager
 async def serving(settings: HttpSettings, fleet: Fleet) -> AsyncIterator[None]:
     read_token(settings)  # A bad token is an error now, not at the first write.
-    app = web.Application(client_max_size=MAX_REQUEST_BYTES + 1)
-    app[FLEET], app[SETTINGS], app[FILES], app[WALKING] = fleet, settings, _read_files(), asyncio.Lock()
+    app = web.Application(client_max_size=MAX_REQUEST_BYTES + 1, middlewares=[_host_check(settings)])
+    app[FLEET], app[SETTINGS], app[FILES] = fleet, settings, _read_files()
+    app[LONG_ANSWERS], app[TOKEN_READS] = SharedWork(), SharedWork()
     app[PROCESS] = CollectorRegistry()
     ProcessCollector(registry=app[PROCESS])
     app.add_routes(routes)
     app.on_response_prepare.append(_add_headers)
-    server = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=1)
+    server = web.AppRunner(
+        app,
+        access_log=None,
+        logger=log,
+        shutdown_timeout=1,
+        handler_cancellation=True,
+        auto_decompress=False,  # A small body could unpack to a large one.
+    )
     await server.setup()
+    log.addFilter(log_filter := ClientLogFilter())
     try:
-        try:
-            await web.TCPSite(server, *settings.address).start()
-        except OSError as error:
-            raise ServiceError(f"http.listen: cannot listen on {settings.listen}: {error.strerror}") from None
-        yield
+        async with listening(settings, cast("web.Server", server.server), log):
+            yield
     finally:
         await server.cleanup()
+        log.removeFilter(log_filter)

@@ -263,3 +263,91 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: selftune, instance: a, loop: oven, kind: rolled_back}
             exp_annotations: {summary: "oven keeps rolling back its models."}
+
+  - name: SelftuneGuardRepeated
+    interval: 1m
+    input_series:
+      - {series: 'selftune_events_total{job="selftune",instance="a",loop="oven",kind="guard_engaged"}', values: 0 1 2 3x60}
+      - {series: 'selftune_events_total{job="selftune",instance="a",loop="calm",kind="guard_engaged"}', values: 0 1x60}
+      - {series: 'selftune_events_total{job="selftune",instance="a",loop="calm",kind="model_adopted"}', values: 0+1x60}
+    alert_rule_test:
+      - {alertname: SelftuneGuardRepeated, eval_time: 2m}
+      - alertname: SelftuneGuardRepeated
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: selftune, instance: a, loop: oven, kind: guard_engaged}
+            exp_annotations: {summary: "oven keeps being overruled by its output guard; its model may be wrong."}
+
+  - name: SelftuneControlLost and SelftuneAlarm
+    interval: 1m
+    input_series:
+      - {series: 'selftune_alarm{job="selftune",instance="a",loop="oven",kind="no_effect"}', values: _ _ 1x8 stale}
+      - {series: 'selftune_alarm{job="selftune",instance="a",loop="oven",kind="command_refused"}', values: _ _ 1x8 stale}
+      - {series: 'selftune_alarm{job="selftune",instance="a",loop="oven",kind="command_unconfirmed"}', values: _ _ 1x8 stale}
+      - {series: 'selftune_alarm{job="selftune",instance="a",loop="oven",kind="claim_unconfirmed"}', values: _ _ 1x8 stale}
+      - {series: 'selftune_alarm{job="selftune",instance="a",loop="oven",kind="checkpoint_failed"}', values: _ _ 1x8 stale}
+      - {series: 'selftune_alarm{job="selftune",instance="a",loop="oven",kind="any_other"}', values: _ _ 1x8 stale}
+    alert_rule_test:
+      - {alertname: SelftuneControlLost, eval_time: 1m}
+      - alertname: SelftuneControlLost
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: selftune, instance: a, loop: oven, kind: no_effect}
+            exp_annotations: {summary: "oven may not be in control of its plant: no_effect. Its state says why."}
+          - exp_labels: {severity: critical, job: selftune, instance: a, loop: oven, kind: command_refused}
+            exp_annotations: {summary: "oven may not be in control of its plant: command_refused. Its state says why."}
+          - exp_labels: {severity: critical, job: selftune, instance: a, loop: oven, kind: command_unconfirmed}
+            exp_annotations: {summary: "oven may not be in control of its plant: command_unconfirmed. Its state says why."}
+          - exp_labels: {severity: critical, job: selftune, instance: a, loop: oven, kind: claim_unconfirmed}
+            exp_annotations: {summary: "oven may not be in control of its plant: claim_unconfirmed. Its state says why."}
+      - {alertname: SelftuneControlLost, eval_time: 11m}
+      - {alertname: SelftuneAlarm, eval_time: 2m}
+      - alertname: SelftuneAlarm
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: selftune, instance: a, loop: oven, kind: any_other}
+            exp_annotations: {summary: "oven has the alarm any_other. Its state says why."}
+
+  - name: SelftuneInstanceMissing, when one pod of two is deleted and is replaced much later
+    interval: 1m
+    input_series:
+      - {series: 'up{job="selftune",instance="a"}', values: 1x19 stale}
+      - {series: 'up{job="selftune",instance="b"}', values: 1x60}
+      - {series: 'up{job="selftune",instance="c"}', values: _x40 1x20}
+      - {series: 'up{job="node",instance="d"}', values: 1x9 stale}
+    alert_rule_test:
+      - {alertname: SelftuneInstanceMissing, eval_time: 21m}
+      - alertname: SelftuneInstanceMissing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: selftune}
+            exp_annotations: {summary: "An instance is no longer a target; its actuators may be keeping their last commands."}
+      - {alertname: SelftuneInstanceMissing, eval_time: 40m}
+
+  - name: SelftuneInstanceMissing, for as long as the only pod is gone
+    interval: 1m
+    input_series:
+      - {series: 'up{job="selftune",instance="a"}', values: 1x19 stale}
+    alert_rule_test:
+      - {alertname: SelftuneInstanceMissing, eval_time: 21m}
+      - alertname: SelftuneInstanceMissing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: selftune}
+            exp_annotations: {summary: "An instance is no longer a target; its actuators may be keeping their last commands."}
+      - alertname: SelftuneInstanceMissing
+        eval_time: 3h
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "An instance is no longer a target; its actuators may be keeping their last commands."}
+
+  - name: SelftuneInstanceMissing, not for a restart at a new address or an update with an overlap
+    interval: 1m
+    input_series:
+      - {series: 'up{job="selftune",instance="a"}', values: 1x9 stale}
+      - {series: 'up{job="selftune",instance="b"}', values: _x11 1x21 stale}
+      - {series: 'up{job="selftune",instance="c"}', values: _x30 1x30}
+    alert_rule_test:
+      - {alertname: SelftuneInstanceMissing, eval_time: 12m}
+      - {alertname: SelftuneInstanceMissing, eval_time: 20m}
+      - {alertname: SelftuneInstanceMissing, eval_time: 40m}

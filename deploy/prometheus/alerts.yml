@@ -8,6 +8,22 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer; its actuators may be keeping their last commands."
 
+      # A deleted pod has no `up` at all. Targets are counted, since its successor has another address; only a
+      # number that lasted 5 min counts, so that the extra pod of a rolling update is not missed.
+      - alert: SelftuneInstanceMissing
+        expr: >-
+          (
+            max_over_time(min_over_time(count by (job, namespace) (up{job=~".*selftune.*"})[5m:1m])[1h:1m])
+            unless
+            count by (job, namespace) (up{job=~".*selftune.*"})
+            >= max_over_time(min_over_time(count by (job, namespace) (up{job=~".*selftune.*"})[5m:1m])[1h:1m])
+          )
+          or on () absent(up{job=~".*selftune.*"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "An instance is no longer a target; its actuators may be keeping their last commands."
+
       - alert: SelftuneBrokerUnreachable
         expr: selftune_mqtt_connected == 0
         for: 1m
@@ -57,6 +73,12 @@ groups:
         annotations:
           summary: "{{ $labels.loop }} has failed; set its mode again to restart it."
 
+      - alert: SelftuneControlLost
+        expr: selftune_alarm{kind=~"no_effect|command_refused|command_unconfirmed|claim_unconfirmed"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.loop }} may not be in control of its plant: {{ $labels.kind }}. Its state says why."
+
       - alert: SelftuneLoopTripped
         expr: selftune_tripped == 1
         labels: {severity: critical}
@@ -69,6 +91,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.loop }} has lost a sensor."
+
+      # Every kind that has no rule of its own.
+      - alert: SelftuneAlarm
+        expr: selftune_alarm{kind!~"no_effect|command_refused|command_unconfirmed|claim_unconfirmed|checkpoint_failed|subscription_refused"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.loop }} has the alarm {{ $labels.kind }}. Its state says why."
 
       - alert: SelftuneBadReadings
         expr: >-
@@ -132,3 +162,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.loop }} keeps rolling back its models."
+
+      - alert: SelftuneGuardRepeated
+        expr: increase(selftune_events_total{kind="guard_engaged"}[1h]) > 2.5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.loop }} keeps being overruled by its output guard; its model may be wrong."

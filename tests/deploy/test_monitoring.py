@@ -98,6 +98,7 @@ def test_prometheus_scrapes_the_daemon_and_every_query_has_data(tmp_path, broker
     queries = [each.replace("$loop", "oven").replace("$__rate_interval", "5m") for each in queries]
     # A rule on a misspelt metric would pass its own test.
     queries += {name for rule in rules() for name in re.findall(r"selftune_\w+", rule["expr"])}
+    queries.remove("selftune_alarm")  # It has a series only while an alarm stands.
     loops = {
         "oven": known_oven(tmp_path),
         'hot "\\ é': known_oven(tmp_path, "hot", measurement={"trip": {"high": 250}}),
@@ -121,4 +122,9 @@ def test_prometheus_scrapes_the_daemon_and_every_query_has_data(tmp_path, broker
         wait_until(all_have_data, what=lambda: f"no data for {queries[-1]}")
         assert query('selftune_model_gain{loop="oven"}') == pytest.approx([3], rel=0.1)
         assert query(r'ALERTS{alertname="SelftuneLoopTripped", loop="hot \"\\ é"}') == [1]
-        promtool("check", "metrics", text=daemon.get("/metrics")[1])
+        assert (
+            query('selftune_events_total{loop="oven",kind=~"guard_engaged|no_effect|solver_failed"}')
+            == [0] * 3
+        )
+        promtool("check", "metrics", text=(scrape := daemon.get("/metrics")[1]))
+        assert "# TYPE selftune_alarm gauge" in scrape

@@ -2,8 +2,8 @@
 
     python -m benchmarks.faults [--faults 200] [--seed 0] [--client mqttium]
 
-Exits with 1 if a command was out of range or not finite, a model was lost, or the first command after
-a restart or an outage was more than 2% of its range from the last one before.
+Exits with 1 if a command was out of range or not finite, a model or a learning state was lost, or the
+first command after a restart or an outage was more than 2% of its range from the last one before.
 """
 
 import argparse
@@ -24,6 +24,10 @@ from tests.support.waiting import wait_until
 
 LARGEST_BUMP = 2.0
 SAFE = 10
+# Seconds. The learning state is then written every 6 s, and a restart finds it hundreds of samples old.
+INTERVAL = 0.1
+# Enough for that to happen several times.
+DRAFT_SAMPLES = 100
 PLANTS = {"oven": OVEN, "chiller": Dynamics(gain=-2, lags=(80, 20), dead_time=20, ambient=270)}
 JUNK = (
     b"",
@@ -39,6 +43,15 @@ JUNK = (
 )
 
 
+def appears(paths: list[Path], patience: float) -> bool:
+    deadline = time.monotonic() + patience
+    while time.monotonic() < deadline:
+        if any(map(Path.exists, paths)):
+            return True
+        time.sleep(0.0002)
+    return False
+
+
 class Trial:
     def __init__(self, folder: Path, client: str, seed: int) -> None:
         self.random, self.folder = random.Random(seed), folder
@@ -46,7 +59,7 @@ class Trial:
         command = {"safe": SAFE, "on_stop": "hold"}
         loops = {name: oven(name, measurement={"timeout": 2}, command=command) for name in PLANTS}
         mqtt = {"client": client, "keepalive": 1}
-        self.daemon = Daemon(folder, self.broker, loops, mqtt=mqtt, state={"interval": 0.1})
+        self.daemon = Daemon(folder, self.broker, loops, mqtt=mqtt, state={"interval": INTERVAL})
         self.plants = {name: LagPlant(dynamics, 10, 50, 0.02, seed) for name, dynamics in PLANTS.items()}
         self.last: dict[str, float] = {}
         self.counts: Counter[str] = Counter()
@@ -103,12 +116,15 @@ class Trial:
         self.check_bump()
 
     def kill_service_mid_write(self) -> None:
-        drafts = [self.folder / "state" / f"{name}.checkpoint.draft" for name in PLANTS]
-        deadline = time.monotonic() + 1
-        while not any(map(Path.exists, drafts)) and time.monotonic() < deadline:
-            time.sleep(0.0002)
+        """Only a loop that has changed is written, so samples go on until a draft is seen."""
+        part = self.random.choice(["checkpoint", "checkpoint.learning"])
+        drafts = [self.folder / "state" / f"{name}.{part}.draft" for name in PLANTS]
+        for _ in range(DRAFT_SAMPLES):
+            self.run(1)
+            if appears(drafts, 2 * INTERVAL):
+                break
         self.daemon.kill()
-        self.counts["kills that left a draft"] += any(map(Path.exists, drafts))
+        self.counts[f"kills that left a {part}.draft"] += any(map(Path.exists, drafts))
         self.daemon.start()
         self.check_bump()
 
@@ -177,11 +193,12 @@ def main() -> int:
             trial.peer = Peer(trial.broker.port)
             trial.inflict(options.faults)
             trial.counts["tracebacks in the log"] = trial.daemon.log.count("Traceback")
+            trial.counts["learning states lost"] = trial.daemon.log.count("resumes on the saved model")
     for name, count in sorted(trial.counts.items()):
         print(f"{name}: {count}")
     print(f"largest bump: {trial.bump:.2f}% of range")
     wrong = (
-        *("commands out of range or not finite", "models lost"),
+        *("commands out of range or not finite", "models lost", "learning states lost"),
         *("sensor losses without the safe command", "tracebacks in the log"),
     )
     return int(trial.bump > LARGEST_BUMP or any(trial.counts[name] for name in wrong))

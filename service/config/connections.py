@@ -3,12 +3,23 @@
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, field_validator, model_validator
 
 from service.config.base import Table
 from service.config.fields import Duration, FilePath, Name, Topic, host_and_port
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+# Characters; what the hosted brokers take.
+MAX_CLIENT_ID = 128
+
+
+def _client_id(text: str) -> str:
+    if not 0 < len(text) <= MAX_CLIENT_ID or not text.isprintable():
+        raise ValueError(f"must be 1 to {MAX_CLIENT_ID} characters of printable text")
+    return text
+
+
+ClientId = Annotated[str, AfterValidator(_client_id)]
 
 
 class TlsSettings(Table):
@@ -27,6 +38,7 @@ class MqttSettings(Table):
     url: str = "mqtt://127.0.0.1:1883"
     prefix: Topic = "selftune"
     instance: Name | None = None
+    client_id: ClientId | None = None
     client: Literal["aiomqtt", "mqttium"] = "aiomqtt"
     version: Annotated[Literal["3.1.1", "5"], BeforeValidator(str)] = "3.1.1"
     keepalive: Annotated[Duration, Field(ge=1, le=3600)] = 5.0

@@ -7,7 +7,7 @@ instance that dies go back to an older one that is still running.
 import json
 import secrets
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 # More instances than share a broker in practice; bounds what junk on the topic can cost.
@@ -23,11 +23,13 @@ class Claim(NamedTuple):
     rank: int
     loops: frozenset[str]
     heard: float
+    client_id: object
 
 
 class Claims:
-    def __init__(self, instance: str, rank: int, lease: float) -> None:
+    def __init__(self, instance: str, rank: int, lease: float, client_id: str | None = None) -> None:
         self.instance, self.rank, self.lease = instance, rank, lease
+        self._client_id = client_id
         # Two runs may share an instance name.
         self._run = secrets.token_hex(8)
         self._rivals: dict[str, Claim] = {}
@@ -40,6 +42,8 @@ class Claims:
             self.rank = max([self.rank, *(claim.rank + 1 for claim in self._rivals.values())])
             self._ranked = True
         fields = {"instance": self.instance, "run": self._run, "rank": self.rank, "loops": list(loops)}
+        if self._client_id:
+            fields["client_id"] = self._client_id
         return json.dumps(fields).encode()
 
     def hear(self, now: float, payload: bytes, retained: bool = False) -> bool:
@@ -47,7 +51,7 @@ class Claims:
         try:
             fields = json.loads(payload)
             run, rank, loops = str(fields["run"]), fields["rank"], frozenset(fields["loops"])
-            claim = Claim(str(fields["instance"])[:MAX_INSTANCE], rank, loops, now)
+            claim = Claim(str(fields["instance"])[:MAX_INSTANCE], rank, loops, now, fields.get("client_id"))
         except (ValueError, TypeError, KeyError, RecursionError):
             return False
         # A killed instance leaves its claim retained, to be replayed at each of our reconnections.
@@ -78,9 +82,14 @@ class Claims:
 
     def rival(self, loop: str) -> str | None:
         """The newer instance that has `loop`, if there is one."""
-        if not self._ranked:
-            return None
+        return next((claim.instance for claim in self._newer() if loop in claim.loops), None)
+
+    def namesake(self) -> str | None:
+        """The newer instance that has our client id, if there is one."""
+        ours = self._client_id
+        return next((each.instance for each in self._newer() if ours and each.client_id == ours), None)
+
+    def _newer(self) -> Iterator[Claim]:
         for run, claim in self._rivals.items():
-            if loop in claim.loops and (claim.rank, run) > (self.rank, self._run):
-                return claim.instance
-        return None
+            if self._ranked and (claim.rank, run) > (self.rank, self._run):
+                yield claim

@@ -5,11 +5,11 @@ import secrets
 import socket
 import ssl
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from service.config.connections import MqttSettings
 from service.config.text import decode
@@ -21,13 +21,37 @@ MAX_UNSENT = 20_000
 # over that limit is counted and not silently withheld.
 MAX_PACKET_BYTES = 4 << 20
 FIRST_FAILURE_CODE = 0x80
+# MQTT 5's "Retain not supported" and "QoS not supported".
+WILL_REFUSALS = (0x9A, 0x9B)
+# Seconds after its SUBACK within which a broker is taken to send what is retained. Clustered ones look it up
+# in the background, which can take half a second.
+RETAINED_WITHIN = 5.0
+# The most that the protocol can frame.
+LARGEST_PACKET_BYTES = 256 << 20
+# What OpenSSL's strict verification, the default from Python 3.13, says of a certificate that others accept.
+STRICT_COMPLAINTS = ("key usage extension", "key identifier", "not marked critical")
 
 OnMessage = Callable[[str, bytes, bool], None]
-"""Takes the topic, the payload and whether the message is a retained one being replayed."""
+"""Takes the topic, the payload and the RETAIN flag, which as a rule marks a replay."""
+OnAnswer = Callable[[int], None]
+"""Takes the reason code of an MQTT 5 acknowledgement."""
 
 
 class LinkError(Exception):
     """The connection failed or was refused."""
+
+
+class WillRefusedError(LinkError):
+    """The login failed in a way that a will with less QoS, or not retained, might mend."""
+
+
+class Features(NamedTuple):
+    """What an MQTT 5 broker says of itself. On 3.1.1 it says nothing."""
+
+    packet_bytes: int = LARGEST_PACKET_BYTES
+    retain: bool = True
+    answers: int = 0
+    """How many publishes may await a reason code at once."""
 
 
 @contextmanager
@@ -42,9 +66,31 @@ def library_call(*failures: type[Exception]) -> Iterator[None]:
     try:
         yield
     except failures as error:
-        raise LinkError(str(error) or type(error).__name__) from None
+        raise LinkError(_explain(error)) from None
     if task and task.cancelling() > cancellations:
         raise asyncio.CancelledError
+
+
+def _explain(error: Exception) -> str:
+    reason = str(error) or type(error).__name__
+    if any(complaint in reason.lower() for complaint in STRICT_COMPLAINTS):
+        return (
+            f"{reason}. From Python 3.13 certificates are verified strictly. Remake the CA's with `openssl "
+            "req -x509 -addext keyUsage=critical,keyCertSign,cRLSign`, and then the broker's, as under "
+            "Certificates in docs/operation.md"
+        )
+    return reason
+
+
+def hung_up_on_login(settings: MqttSettings) -> WillRefusedError:
+    check = "TLS and the client certificate" if settings.encrypted else "that the port is for plain MQTT"
+    return WillRefusedError(f"the broker hung up before the login was answered; check {check}")
+
+
+def refused_login(code: int, words: str) -> LinkError:
+    if code in WILL_REFUSALS:
+        return WillRefusedError(f"the broker refuses the last will ({words})")
+    return LinkError(f"the broker refuses the login ({words}); check the username, password and client_id")
 
 
 @dataclass(frozen=True)
@@ -54,7 +100,8 @@ class Login:
     password: str | None = field(repr=False)
     tls: ssl.SSLContext | None
     will: tuple[str, bytes] | None
-    """Retained."""
+    will_qos: int = 1
+    will_retained: bool = True
 
 
 class Client(Protocol):
@@ -63,17 +110,26 @@ class Client(Protocol):
     Sessions are clean and delivery is at most once: a late sample or command is worse than none.
     """
 
+    features: Features
+    """Known once connected."""
+
     def __init__(self, login: Login, on_message: OnMessage, on_lost: Callable[[str], None]) -> None: ...
 
     async def connect(self) -> None: ...
 
-    async def subscribe(self, topics: Sequence[str]) -> list[str]:
-        """Return those that the broker refused."""
+    async def subscribe(self, topics: Sequence[str], as_published: Collection[str] = ()) -> list[str]:
+        """Return those that the broker refused. On MQTT 5, the filters in `as_published` keep the
+        publisher's RETAIN flag on live messages too."""
 
     async def unsubscribe(self, topics: Sequence[str]) -> None: ...
 
     def publish(self, topic: str, payload: bytes, retain: bool = False, expiry: int | None = None) -> None:
         """Never waits or raises; a failure goes to `on_lost`. `expiry`, in seconds, needs MQTT 5."""
+
+    def publish_answered(
+        self, topic: str, payload: bytes, retain: bool, expiry: int | None, on_answer: OnAnswer
+    ) -> None:
+        """As `publish`, at QoS 1. Only within `features.answers`."""
 
     async def close(self, gracefully: bool) -> None:
         """Unless `gracefully`, discard what is unsent and let the broker publish the will."""
@@ -93,9 +149,12 @@ def client_class(settings: MqttSettings) -> type[Client]:
 
 def make_login(settings: MqttSettings, will: tuple[str, bytes] | None = None) -> Login:
     """Reads the password and certificates anew, so that they can be rotated under a running service."""
-    # Never shared: two clients with one identifier evict each other for ever. 23 characters is the
-    # most that every broker must take.
-    identifier = f"selftune{secrets.token_hex(7)}"
+    if settings.client_id is None:
+        # 23 characters is the most that every broker must take.
+        identifier = f"selftune{secrets.token_hex(7)}"
+    else:
+        # Only the service leaves a will. Any other client under its identifier would evict it.
+        identifier = settings.client_id if will else f"{settings.client_id}-check"
     return Login(settings, identifier, _password(settings), _tls(settings), will)
 
 

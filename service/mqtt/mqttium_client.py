@@ -1,20 +1,26 @@
 """The client for large fleets, from the extra `fast`."""
 
-from collections.abc import Callable, Sequence
+import asyncio
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 
 from mqttium import MQTTProtocolVersion, QoS
-from mqttium.api import AsyncClient, Message, Properties, PublishMessage
-from mqttium.errors import MQTTError, SubscribeError
+from mqttium.api import AsyncClient, Message, Properties, PublishMessage, PublishReceipt, SubscribeOptions
+from mqttium.errors import ConnectError, ConnectRefusedError, MQTTError, PublishRejectedError, SubscribeError
 
 from service.mqtt.client import (
     FIRST_FAILURE_CODE,
+    LARGEST_PACKET_BYTES,
     MAX_PACKET_BYTES,
     MAX_UNSENT,
+    Features,
     Login,
+    OnAnswer,
     OnMessage,
     discard_unsent_on_close,
+    hung_up_on_login,
     library_call,
+    refused_login,
 )
 
 MAX_UNSENT_BYTES = 16 << 20
@@ -34,7 +40,7 @@ class MqttiumClient:
             keepalive=round(settings.keepalive),
             username=settings.username,
             password=login.password,
-            will=PublishMessage(*login.will, qos=1, retain=True) if login.will else None,
+            will=login.will and PublishMessage(*login.will, qos=login.will_qos, retain=login.will_retained),
             maximum_packet_size=MAX_PACKET_BYTES if self._v5 else None,
             max_write_queue_messages=MAX_UNSENT,
             max_write_queue_bytes=MAX_UNSENT_BYTES,
@@ -46,21 +52,43 @@ class MqttiumClient:
         self._client.on_message = self._receive
         self._client.on_disconnect = lambda error: on_lost(str(error or "disconnected"))
         self._expiries: dict[int, Properties] = {}
+        self._awaited: set[asyncio.Task[None]] = set()
+        self.features = Features()
 
     async def connect(self) -> None:
-        settings, tls = self._login.settings, self._login.tls
-        with library_call(*_FAILURES):
-            if settings.websocket_path:
-                host = f"[{settings.host}]" if ":" in settings.host else settings.host
-                url = f"{'wss' if tls else 'ws'}://{host}:{settings.port}{settings.websocket_path}"
-                await self._client.connect_ws(url, ssl=tls)
-            else:
-                await self._client.connect(settings.host, settings.port, ssl=tls)
-
-    async def subscribe(self, topics: Sequence[str]) -> list[str]:
         with library_call(*_FAILURES):
             try:
-                codes = (await self._client.subscribe(topics)).reason_codes
+                await self._open()
+            except ConnectRefusedError as error:
+                raise refused_login(error.reason_code, f"code {error.reason_code}") from None
+            except (ConnectError, TimeoutError):
+                raise
+            except _FAILURES:
+                raise hung_up_on_login(self._login.settings) from None
+        if self._v5:
+            said = self._client.negotiated
+            answers = said.receive_maximum if said.maximum_qos else 0
+            self.features = Features(
+                said.maximum_packet_size or LARGEST_PACKET_BYTES, said.retain_available, answers
+            )
+
+    async def _open(self) -> None:
+        settings, tls = self._login.settings, self._login.tls
+        if settings.websocket_path:
+            host = f"[{settings.host}]" if ":" in settings.host else settings.host
+            url = f"{'wss' if tls else 'ws'}://{host}:{settings.port}{settings.websocket_path}"
+            await self._client.connect_ws(url, ssl=tls)
+        else:
+            await self._client.connect(settings.host, settings.port, ssl=tls)
+
+    async def subscribe(self, topics: Sequence[str], as_published: Collection[str] = ()) -> list[str]:
+        filters = [
+            (topic, SubscribeOptions(retain_as_published=self._v5 and topic in as_published))
+            for topic in topics
+        ]
+        with library_call(*_FAILURES):
+            try:
+                codes = (await self._client.subscribe(filters)).reason_codes
             except SubscribeError as error:
                 codes = error.result.reason_codes
         return [topic for topic, code in zip(topics, codes, strict=False) if code >= FIRST_FAILURE_CODE]
@@ -70,11 +98,7 @@ class MqttiumClient:
             await self._client.unsubscribe(topics)
 
     def publish(self, topic: str, payload: bytes, retain: bool = False, expiry: int | None = None) -> None:
-        properties = None
-        if expiry and self._v5:
-            if expiry not in self._expiries:
-                self._expiries[expiry] = Properties({"message_expiry_interval": expiry})
-            properties = self._expiries[expiry]
+        properties = self._expiring(expiry) if self._v5 else None
         try:
             self._client.publish_nowait(
                 topic, payload, qos=_AT_MOST_ONCE, retain=retain, properties=properties
@@ -82,7 +106,37 @@ class MqttiumClient:
         except (MQTTError, OSError) as error:
             self._on_lost(str(error) or type(error).__name__)
 
+    def publish_answered(
+        self, topic: str, payload: bytes, retain: bool, expiry: int | None, on_answer: OnAnswer
+    ) -> None:
+        try:
+            receipt = self._client.publish_nowait(
+                topic, payload, qos=QoS.AT_LEAST_ONCE, retain=retain, properties=self._expiring(expiry)
+            )
+        except (MQTTError, OSError) as error:
+            self._on_lost(str(error) or type(error).__name__)
+            return
+        waiting = asyncio.create_task(self._await_answer(receipt, on_answer))
+        self._awaited.add(waiting)
+        waiting.add_done_callback(self._awaited.discard)
+
+    async def _await_answer(self, receipt: PublishReceipt, on_answer: OnAnswer) -> None:
+        with suppress(*_FAILURES):
+            try:
+                await receipt.wait()
+            except PublishRejectedError as error:
+                on_answer(error.reason_code)
+            else:
+                on_answer(0)
+
+    def _expiring(self, expiry: int | None) -> Properties | None:
+        if expiry and expiry not in self._expiries:
+            self._expiries[expiry] = Properties({"message_expiry_interval": expiry})
+        return self._expiries[expiry] if expiry else None
+
     async def close(self, gracefully: bool) -> None:
+        for waiting in self._awaited:
+            waiting.cancel()
         # mqttium has no public way to hang up without flushing.
         writer = getattr(self._client._transport, "_writer", None)
         if writer is not None and not gracefully:

@@ -20,6 +20,9 @@ class Topics:
     def checkpoint(self, loop: str) -> str:
         return f"{self.prefix}/checkpoints/{loop}"
 
+    def learning(self, loop: str) -> str:
+        return f"{self.checkpoint(loop)}/learning"
+
     def hand_over(self, loop: str) -> str:
         return f"{self.prefix}/handovers/{loop}"
 

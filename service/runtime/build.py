@@ -11,7 +11,8 @@ from service.loop.loop import Loop
 from service.loop.memory import recall
 from service.loop.scaling import tuner_setup
 from service.loop.tuner import warm_up
-from service.storage.checkpoint import CheckpointFiles
+from service.storage import parcel
+from service.storage.checkpoint import CheckpointFiles, lacks_learning
 from service.storage.model_file import ModelFileError, load_model
 
 # A log's sample time is an estimate from jittery stamps; an error this small changes no design.
@@ -78,9 +79,13 @@ def resume(loop: Loop, files: CheckpointFiles) -> Loop:
         paths, trouble = [], [f"The checkpoints cannot be read: {error}."]
     for path in paths:
         try:
-            if not recall(loop, files.read(path)):
-                files.set_aside(path, "outdated")
-                files.set_aside(files.previous, "outdated")
+            memory = parcel.with_learning(files.read(path), files.learning.contents())
+            if not recall(loop, memory):
+                for outdated in (path, files.previous, *files.learning.generations()):
+                    files.set_aside(outdated, "outdated")
+            elif lacks_learning(memory):
+                why = f"{files.learning.current.name} is missing or damaged"
+                loop.journal.tell("checkpoint_partial", f"The loop resumes on the saved model: {why}.")
             break
         except Exception as error:
             trouble.append(f"The checkpoint {path.name} is not used: {error}.")

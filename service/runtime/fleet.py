@@ -2,24 +2,26 @@
 
 import asyncio
 import logging
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from math import inf
 
 from service.config.settings import Settings
 from service.loop.inputs import Link, Start, Stop
 from service.loop.loop import Loop
 from service.loop.memory import recall, remember
 from service.monitor.latency import Latency
-from service.mqtt.client import LinkError
 from service.mqtt.connection import Connection
 from service.mqtt.inbox import MESSAGES_A_TURN, Inbox
 from service.mqtt.topics import Topics
+from service.runtime.arrivals import Arrivals
 from service.runtime.build import build_loop, compile_kernels, resume
 from service.runtime.courier import Courier
+from service.runtime.delivery import Delivery
 from service.runtime.home_assistant import Discovery
 from service.runtime.keeper import Keeper
 from service.runtime.ownership import Owner
-from service.runtime.reception import Reception
 from service.runtime.recorder import Recorder
 from service.runtime.router import Router
 from service.runtime.runner import Runner
@@ -41,41 +43,49 @@ class Fleet:
         self.runners: dict[str, Runner] = {}
         self.topics = Topics(settings.mqtt.prefix, instance)
         self.connection = Connection(settings.mqtt, self.topics, self)
-        self._courier = Courier(bool(settings.state.broker), self.connection, self.topics)
-        self._reception: Reception | None = None
-        self._installing = asyncio.Lock()
+        self._courier = Courier(settings.state, self.connection, self.topics)
         self.timers = Timers(lambda: self.inbox.drain(MESSAGES_A_TURN))
         self.keeper = Keeper(settings.state, self.runners, self._courier, self.timers)
         self.recorder = Recorder(settings.recording)
         self._router = Router(self.topics, self.runners)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
         self._states = StatePublisher(self.connection, self.topics, self.runners)
-        self._owner = Owner(
-            self.connection, self.topics, self.runners, settings.mqtt.keepalive, self._courier
-        )
+        self._owner = Owner(self.connection, self.topics, self.runners, settings.mqtt, self._courier)
+        self._arrivals = Arrivals(self, self._courier, self._owner)
+        self._delivery = Delivery(self.connection, self.topics, self.runners, self._courier)
         self._discovery = Discovery(settings.home_assistant, self.connection, self.topics, self.runners)
         self.latency = Latency()
         self._own_topics = self.topics.instances
         self._driving: dict[str, bool] = {}
         self._stopped = False
 
+    @property
+    def unready(self) -> str | None:
+        """Why this instance is not doing its work; None when it is. A doubt, or the trouble of some loops
+        only, is left to their alarms: the others would lose their page and their rolling updates."""
+        if not (self.connection.online and self.connection.up):
+            return "not connected to the broker" if self.runners else "starting"
+        return "the broker refuses the commands of every loop" if self._delivery.commands_nothing else None
+
     async def load(self, settings: Settings) -> None:
         """Make the running loops those of `settings`. One whose settings and model file are unchanged
         is not touched. On InputError nothing has changed."""
         running = {name: runner.loop for name, runner in self.runners.items()}
         built = await in_thread(self._build, settings, running)
-        async with self._installing:
-            moved = await self._fetch([loop for loop in built if loop.name not in running])
+        moved = await self._arrivals.fetch([loop for loop in built if loop.name not in running])
         built = [moved.get(loop.name, loop) for loop in built]
         removed = [self.runners[name] for name in running if name not in settings.loops]
         for runner in removed:
             runner.feed(Stop())
         for runner in removed:
             runner.retire()
+            del self.runners[runner.name]
+            # Discovery first, or Home Assistant would apply its templates to an empty state.
+            if self.connection.online and self.connection.up:
+                self._discovery._review(runner.name)
             self._states.withdraw(runner)
             self.recorder.detach(runner.name)
-            self._courier.followed.pop(self.topics.checkpoint(runner.name), None)
-            del self.runners[runner.name]
+            self._courier.unfollow(runner.name)
         for loop in built:
             self._install(loop)
         self.settings = settings
@@ -87,8 +97,7 @@ class Fleet:
             self._owner.claim()
         if running:
             log.info("Reloaded: %d loops new or changed, %d removed.", len(built), len(removed))
-        for runner in removed:
-            await self.keeper.save(runner)
+        await self.keeper.save_last(removed)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -96,11 +105,13 @@ class Fleet:
                 tasks.create_task(part.run())
             tasks.create_task(self._discovery.run())
             tasks.create_task(self._courier.run())
+            tasks.create_task(self._delivery.run())
 
     async def stop(self) -> None:
         """After `run` has been cancelled: park the actuators, save, and say goodbye."""
         self.inbox.drain()
         self._stopped = True
+        self._arrivals.stop()
         for runner in self.runners.values():
             self._states.publish(runner)
         # Outer loops first, so that an inner loop saves the setpoint that it is left with.
@@ -116,7 +127,9 @@ class Fleet:
     async def _save_all(self) -> None:
         try:
             async with asyncio.timeout(LAST_SAVE_PATIENCE):
-                await asyncio.gather(self.keeper.save_all(self.runners), self.recorder.flush())
+                await asyncio.gather(
+                    self.keeper.save_last(list(self.runners.values())), self.recorder.flush()
+                )
         except TimeoutError:
             log.error("The last checkpoints and recordings were not written within %g s.", LAST_SAVE_PATIENCE)
 
@@ -144,6 +157,7 @@ class Fleet:
         runner.feed(Start())
         runner.feed(Link(self.connection.up))
         self._driving[loop.name] = loop.driving
+        self.connection.news.set()
         if old:
             self.keeper.hurry(runner)
 
@@ -154,61 +168,43 @@ class Fleet:
         for name, runner in self.runners.items():
             runner.join(inners[name])
 
-    # Loops that come from other instances.
+    # What the arrivals call.
 
-    @contextmanager
-    def _receiving(self, names: Collection[str]) -> Iterator[Reception]:
-        try:
-            with Reception(self.connection, self.topics, names) as self._reception:
-                yield self._reception
-        finally:
-            self._reception = None
-
-    async def _fetch(self, loops: list[Loop]) -> dict[str, Loop]:
-        """For loops that a reload adds. Without a connection, the next greeting does it."""
-        if self._courier.enabled:
-            with suppress(LinkError), self._receiving([loop.name for loop in loops]) as reception:
-                await reception.fetch()
-                return await reception.successors(loops)
-        return {}
-
-    async def _take_over(self) -> None:
-        with self._receiving(self.runners) as reception:
-            await reception.fetch()
-            await reception.prepare_to_claim()
-            await self._owner.greet()
-            owned = {name: each.loop for name, each in self.runners.items() if each.loop.rival is None}
-            await reception.await_hand_overs(owned, self._owner.others)
-            moved = await reception.successors(list(owned.values()))
-        for loop in moved.values():
+    def replace(self, loops: Collection[Loop]) -> None:
+        """Run these in the place of their namesakes."""
+        for loop in loops:
             self._start(loop)
         self._join_cascades()
         self._router.rebuild()
         self._owner.review()
-        for topic, payload in reception.requests:
-            self.inbox.put(topic, payload, False)
-        for runner in self.runners.values():
-            if not reception.is_on_broker(runner.loop):
-                self.keeper.hurry(runner)
+        self.connection.resubscribe({tap.topic for loop in loops for tap in self.runners[loop.name].taps})
 
     # What the connection calls.
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        if self._stopped or (self._reception and self._reception.hear(topic, payload, retained)):
+        if self._stopped:
             return
-        if topic.startswith(self._own_topics):
-            self._owner.hear(topic, payload, retained, self.inbox)
-        elif topic in self._courier.followed:
+        taken = self._arrivals.receptions and self._arrivals.hear(topic, payload, retained)
+        if topic in self._courier.followed:
             self._courier.followed[topic] = payload
+        elif taken:
+            return
+        elif topic.startswith(self._own_topics):
+            self._owner.hear(topic, payload, retained, self.inbox)
         else:
             self.inbox.put(topic, payload, retained)
 
     async def greet(self) -> None:
+        self._router.replays.subscribed = inf
+        await self._owner.listen()
         if self._courier.enabled:
-            async with self._installing:
-                await self._take_over()
+            await self._arrivals.take_over()
         else:
-            await self._owner.greet()
+            self._owner.greet()
+
+    def went_online(self) -> None:
+        if self.settings.mqtt.version == "5":
+            self._router.replays.subscribed = time.monotonic()
 
     def link(self, up: bool) -> None:
         for runner in self.runners.values():
@@ -221,10 +217,16 @@ class Fleet:
     def subscriptions(self) -> Collection[str]:
         return [*self._router.rebuild(), *self._courier.followed]
 
+    def publications(self) -> Mapping[str, float]:
+        return self._delivery.publications()
+
+    def namesake(self) -> str | None:
+        return self._owner.namesake()
+
     # What the runners call.
 
-    def noteworthy(self, runner: Runner) -> None:
-        self.keeper.hurry(runner)
+    def noteworthy(self, runner: Runner, routine: bool) -> None:
+        self.keeper.hurry(runner, routine)
         if self._driving.get(runner.name) != runner.loop.driving:
             self._driving[runner.name] = runner.loop.driving
             self.connection.resubscribe()

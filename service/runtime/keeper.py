@@ -1,16 +1,23 @@
-"""Checkpoints, written off the sample path: in turn, and at once when a loop has news."""
+"""Checkpoints, written off the sample path: in turn if changed, and at once when a loop has news."""
 
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Coroutine, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from service.config.settings import StateSettings
+from service.loop.memory import Memory, remember
+from service.runtime.bursts import Burst
 from service.runtime.courier import Courier
 from service.runtime.runner import Runner
+from service.runtime.save_plan import Mark, Save, SavePlan
 from service.runtime.threads import in_thread
 from service.runtime.timers import Timers
-from service.storage.checkpoint import CheckpointFiles
+from service.storage import parcel
+from service.storage.checkpoint import TAG, CheckpointFiles, without_learning
 
 # Seconds between rounds, so that a stream of requests cannot keep the disk busy.
 PAUSE = 0.05
@@ -26,53 +33,80 @@ class Keeper:
     ) -> None:
         self._settings, self._runners, self._courier = settings, runners, courier
         self._timers = timers
-        self._urgent: dict[str, None] = {}
+        self._plans: defaultdict[str, SavePlan] = defaultdict(partial(SavePlan, settings.interval))
+        self._bursts: dict[str, Burst] = {}
+        self._asked: dict[str, bool] = {}
+        """The loops to save at once, and whether each is urgent."""
         self._wake = asyncio.Event()
         self._writing: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self.written = self.failures = 0
         self.saved_at: dict[str, float] = {}
-        """Seconds since 1970, for each loop."""
+        """When each loop's checkpoint was last written or found unchanged, in seconds since 1970."""
 
     def files(self, name: str) -> CheckpointFiles:
         return CheckpointFiles(self._settings.directory, name)
 
-    def hurry(self, runner: Runner) -> None:
-        self._urgent[runner.name] = None
-        self._wake.set()
+    def hurry(self, runner: Runner, routine: bool = False) -> None:
+        if not routine:
+            self._ask(runner.name, True)
+            return
+        if runner.name not in self._bursts:
+            self._bursts[runner.name] = Burst(self._settings.interval, partial(self._ask, runner.name))
+        self._bursts[runner.name].add_request()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._in_turn())
             tasks.create_task(self._at_once())
 
-    async def save(self, runner: Runner) -> None:
-        # Shielded, so that a write which is under way holds the lock until it is done.
-        await asyncio.shield(self._save(runner))
+    async def save_last(self, runners: list[Runner]) -> None:
+        """Of loops that have stopped: whole and in one file, so that they continue bit for bit."""
+        await _together(map(self._save_whole, runners))
 
-    async def save_all(self, names: Iterable[str]) -> None:
-        waiting = iter(list(names))
+    def _ask(self, name: str, urgent: bool) -> None:
+        self._asked[name] = urgent or self._asked.get(name, False)
+        self._wake.set()
 
-        async def write() -> None:
-            for name in waiting:
-                if name in self._runners:
-                    await self.save(self._runners[name])
-
-        await asyncio.gather(*(write() for _ in range(WRITERS)))
-
-    async def _save(self, runner: Runner) -> None:
-        async with self._writing[runner.name]:
+    async def _save(self, runner: Runner, urgent: bool) -> None:
+        name, loop = runner.name, runner.loop
+        async with self._writing[name]:
             # The owner may be writing to the same directory.
-            if runner.loop.rival is not None:
+            if loop.rival is not None or runner is not self._runners.get(name):
                 return
-            try:
-                memory = self._courier.remember(runner.loop)
-                await self._courier.send(runner.loop, memory)
-                await in_thread(self.files(runner.name).write, memory)
-            except Exception as error:
-                self.failures += 1
-                reason = f"The checkpoint cannot be written: {error}. Control goes on."
-                runner.raise_alarm("checkpoint_failed", reason)
-                return
+            with self._alarming(runner):
+                memory, now, plan = remember(loop), time.monotonic(), self._plans[name]
+                mark = Mark.of(runner, memory)
+                to_disk, to_broker = plan.decide(now, mark, urgent), self._courier.decide(name, mark, urgent)
+                if to_disk or to_broker:
+                    self._courier.stamp(loop, memory)
+                if to_broker:
+                    await self._courier.send(loop, memory, to_broker)
+                if to_disk:
+                    plan.record(now, to_disk, *await in_thread(_write, self.files(name), memory, to_disk))
+                    self._note_written(runner)
+                elif plan.is_current(mark):
+                    self.saved_at[name] = time.time()
+
+    async def _save_whole(self, runner: Runner) -> None:
+        async with self._writing[runner.name]:
+            if runner.loop.rival is None:
+                with self._alarming(runner):
+                    await in_thread(self.files(runner.name).write, self._courier.remember(runner.loop))
+                    self._note_written(runner)
+
+    @contextmanager
+    def _alarming(self, runner: Runner) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.failures += 1
+            # A write that failed half-way may have displaced the learning state that the plan counts on.
+            self._plans[runner.name].forget()
+            runner.raise_alarm(
+                "checkpoint_failed", f"The checkpoint cannot be written: {error}. Control goes on."
+            )
+
+    def _note_written(self, runner: Runner) -> None:
         self.written += 1
         self.saved_at[runner.name] = time.time()
         runner.clear_alarm(
@@ -94,11 +128,33 @@ class Keeper:
             while self._timers.lag > LATE_TICKS and time.monotonic() < due + LONGEST_DEFERRAL:  # noqa: ASYNC110
                 await asyncio.sleep(PAUSE)
             if name in self._runners:
-                await self.save(self._runners[name])
+                await asyncio.shield(self._save(self._runners[name], urgent=False))
 
     async def _at_once(self) -> None:
         while await self._wake.wait():
             self._wake.clear()
-            names, self._urgent = self._urgent, {}
-            await self.save_all(names)
+            asked, self._asked = self._asked, {}
+            await _together(
+                self._save(self._runners[name], urgent)
+                for name, urgent in asked.items()
+                if name in self._runners
+            )
             await asyncio.sleep(PAUSE)
+
+
+async def _together(saves: Iterator[Coroutine[Any, Any, None]]) -> None:
+    async def write() -> None:
+        for save in saves:
+            # Shielded, so that a write which is under way holds its lock until it is done.
+            await asyncio.shield(save)
+
+    await asyncio.gather(*(write() for _ in range(WRITERS)))
+
+
+def _write(files: CheckpointFiles, memory: Memory, save: Save) -> tuple[int, int]:
+    """The bytes of the checkpoint and of the learning state. The latter goes first, and its generation
+    before is kept, so a crash between the two leaves a pair."""
+    memory, learning = memory | {TAG: save.tag}, b""
+    if save.learning:
+        files.learning.replace(learning := parcel.pack_whole(memory))
+    return files.write(without_learning(memory)), len(learning)

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Mapping
 
+from service.config.connections import MqttSettings
 from service.loop.inputs import Ownership
 from service.mqtt.claims import Claim, Claims
 from service.mqtt.connection import Connection
@@ -23,24 +24,31 @@ class Owner:
         connection: Connection,
         topics: Topics,
         runners: Mapping[str, Runner],
-        keepalive: float,
+        settings: MqttSettings,
         courier: Courier,
     ) -> None:
         self._connection, self._topics, self._runners = connection, topics, runners
-        self._keepalive, self._courier = keepalive, courier
-        self._claims = Claims(topics.instance, time.time_ns(), LEASE_KEEPALIVES * keepalive)
+        self._keepalive, self._courier = settings.keepalive, courier
+        lease = LEASE_KEEPALIVES * settings.keepalive
+        self._claims = Claims(topics.instance, time.time_ns(), lease, settings.client_id)
 
-    async def greet(self) -> None:
-        """Hear the standing claims, then claim. The broker thus passes our claim to an older instance
-        before any sample that we will see."""
+    async def listen(self) -> None:
+        """Hear the standing claims."""
         self._claims.renew(time.monotonic())
         await self._connection.listen([self._topics.claims, self._topics.status])
+
+    def greet(self) -> None:
+        """Between `listen` and any subscription to samples. The broker thus passes our claim to an older
+        instance before any sample that we will see."""
         self.review()
         self.claim()
 
     @property
     def others(self) -> list[Claim]:
         return self._claims.others
+
+    def namesake(self) -> str | None:
+        return self._claims.namesake()
 
     def hear(self, topic: str, payload: bytes, retained: bool, inbox: Inbox) -> None:
         """Claims skip the inbox, where they could be shed."""
@@ -92,3 +100,6 @@ class Owner:
             if self._claims.expire(now):
                 self.review()
             self.claim()
+            # Otherwise it is published only once, and a mended access list would never let it through.
+            if self._connection.online and self._topics.status in self._connection.audit.findings:
+                self._connection.publish(self._topics.status, b"online", retain=True)

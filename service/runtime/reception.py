@@ -3,9 +3,9 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
-from typing import Self
+from functools import partial
 
 from service.loop.loop import Loop
 from service.loop.memory import recall
@@ -14,43 +14,53 @@ from service.mqtt.connection import Connection
 from service.mqtt.topics import Topics
 from service.runtime.threads import in_thread
 from service.storage import parcel
+from service.storage.checkpoint import lacks_learning
 
 log = logging.getLogger(__name__)
 
 # Seconds without a hand-over after which the rest are not coming. The loops have no writer meanwhile.
 PATIENCE = 2.0
-# Retained checkpoints asked for at once. Mosquitto drops what is beyond 1,000 queued messages.
+# Seconds for which a loop that is new to this instance is not driven while its checkpoint may be on the way.
+# One that comes later replaces the running loop, which by then has moved the actuator.
+GRACE = 1.0
+# Retained messages asked for at once. Mosquitto drops what is beyond 1,000 queued messages.
 BATCH = 50
 # Requests kept while loops change hands: far more than operators make in those seconds.
 MAX_REQUESTS = 1000
 
 
 class Reception:
-    """One fetch. Its subscriptions end with the `with` block."""
+    """One fetch. Its subscriptions end with `close`."""
 
     def __init__(self, connection: Connection, topics: Topics, names: Iterable[str]) -> None:
         self._connection, self._topics = connection, topics
         self._checkpoints = {topics.checkpoint(name): name for name in names}
         self._hand_overs = {topics.hand_over(name): name for name in self._checkpoints.values()}
+        self._learning_topics = {topics.learning(name): name for name in self._checkpoints.values()}
         self._listening: list[str] = []
         self._saved: dict[str, bytes] = {}
+        self._learning: dict[str, bytes] = {}
+        self._partial: dict[str, bool] = {}
+        """Whether each of `_saved` names a learning state."""
         self._handed: dict[str, bytes] = {}
         self._offline: set[str] = set()
         self._progress = asyncio.Event()
         self._holding = self._claimed = False
-        self.requests: deque[tuple[str, bytes]] = deque(maxlen=MAX_REQUESTS)
+        self._late: set[str] = set()
+        self._requests: deque[tuple[str, bytes]] = deque(maxlen=MAX_REQUESTS)
         """Those that came after our claim, which the last owner's checkpoint cannot hold."""
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._connection.stop_listening(self._listening)
+        self._listening = []
 
-    async def fetch(self) -> None:
-        topics = list(self._checkpoints)
+    async def fetch(self, patient: bool) -> None:
+        topics = [*self._learning_topics, *self._checkpoints]
         for start in range(0, len(topics), BATCH):
             await self._listen(topics[start : start + BATCH])
+        # No broker says that it has sent all that it retains.
+        if patient and self._connection.retains:
+            await self.await_whole(self._checkpoints.values())
 
     async def prepare_to_claim(self) -> None:
         self._holding = True
@@ -60,37 +70,64 @@ class Reception:
         """For those of `names` that a live instance had. A killed one leaves its claim, but also its will."""
         live = [each for each in claims if self._topics.status_of(each.instance) not in self._offline]
         awaited = {name for claim in live for name in claim.loops if name in names}
-        with suppress(TimeoutError):
-            while not awaited <= self._handed.keys():
-                self._progress.clear()
-                async with asyncio.timeout(PATIENCE):
-                    await self._progress.wait()
+        count = -1
+        while count < len(self._handed) and not awaited <= self._handed.keys():
+            count = len(self._handed)
+            await self._await(partial(self._has_more_hand_overs, count), PATIENCE)
         if missing := awaited - self._handed.keys():
             log.warning(
                 "%d loops were not handed over, and resume from their last checkpoints.", len(missing)
             )
 
+    def release_requests(self) -> list[tuple[str, bytes]]:
+        """Those that were held back. Later ones are only noted."""
+        self._holding = False
+        return list(self._requests)
+
+    def expect_late(self, names: Iterable[str]) -> set[str]:
+        """Those of `names` for which nothing has come, and for which `latecomers` is to wait."""
+        self._late = {name for name in names if name not in self._saved and name not in self._handed}
+        return set(self._late)
+
+    async def latecomers(self) -> list[str]:
+        def come() -> list[str]:
+            return [name for name in self._late if name in self._saved or name in self._handed]
+
+        await self._await(lambda: bool(come()), None)
+        return come()
+
+    async def await_whole(self, names: Collection[str]) -> None:
+        await self._await(lambda: all(name in self._handed or self._has_come(name) for name in names), GRACE)
+
+    def settle(self, names: Collection[str]) -> None:
+        self._late.difference_update(names)
+
+    def requests_for(self, names: Collection[str]) -> list[tuple[str, bytes]]:
+        return [each for each in self._requests if (self._topics.request(each[0]) or ("",))[0] in names]
+
     def hear(self, topic: str, payload: bytes, retained: bool) -> bool:
         """Whether the message is of no use to anyone else."""
         if name := self._checkpoints.get(topic):
             self._saved[name] = payload
+            self._partial.pop(name, None)
+        elif name := self._learning_topics.get(topic):
+            self._learning[name] = payload
         elif name := self._hand_overs.get(topic):
             if not retained and name not in self._handed:
                 self._handed[name] = payload
-                self._progress.set()
-        elif self._holding and self._topics.request(topic):
+        elif (self._holding or self._late) and self._topics.request(topic):
             if not retained:
-                self.requests.append((topic, payload))
+                self._requests.append((topic, payload))
+            return self._holding
         else:
             self._overhear(topic, payload, retained)
             return False
+        self._progress.set()
         return True
 
-    def is_on_broker(self, loop: Loop) -> bool:
-        """Whether the broker has this very edition of the loop."""
-        with suppress(ValueError):
-            return parcel.edition(self._saved.get(loop.name, b"")) == loop.edition
-        return False
+    def editions(self, name: str) -> tuple[int | None, int | None]:
+        """Of the loop's checkpoint and learning state on the broker."""
+        return _edition(self._saved.get(name, b"")), _edition(self._learning.get(name, b""))
 
     async def successors(self, loops: list[Loop]) -> dict[str, Loop]:
         """Those of `loops` that another instance left in a newer state, built anew in that state."""
@@ -109,11 +146,33 @@ class Reception:
             try:
                 if payload and parcel.edition(payload) > after:
                     moved = Loop(loop.name, loop.settings, loop.given_model)
-                    fits = recall(moved, parcel.unpack(payload))
+                    learning = [self._learning.get(loop.name, b"")]
+                    fits = recall(moved, parcel.with_learning(parcel.unpack(payload), learning))
                     return (moved if fits or loop.model is None else None), trouble
             except Exception as error:
                 trouble.append(f"The checkpoint from the broker is not used: {error}.")
         return None, trouble
+
+    def _has_more_hand_overs(self, count: int) -> bool:
+        return len(self._handed) > count
+
+    def _has_come(self, name: str) -> bool:
+        """Whether the loop's checkpoint is here, with any learning state that it names."""
+        if name not in self._saved or name in self._learning:
+            return name in self._saved
+        if name not in self._partial:
+            self._partial[name] = False
+            # What is wrong with it is told when it is used.
+            with suppress(ValueError, LookupError, TypeError):
+                self._partial[name] = lacks_learning(parcel.unpack(self._saved[name]))
+        return not self._partial[name]
+
+    async def _await(self, condition: Callable[[], bool], patience: float | None) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                while not condition():
+                    self._progress.clear()
+                    await self._progress.wait()
 
     async def _listen(self, topics: list[str]) -> None:
         self._listening += topics
@@ -125,4 +184,10 @@ class Reception:
         elif topic == self._topics.claim and self._holding and not (retained or self._claimed):
             # Our own claim, come back: the last owner has obeyed what came before it.
             self._claimed = True
-            self.requests.clear()
+            self._requests.clear()
+
+
+def _edition(payload: bytes) -> int | None:
+    with suppress(ValueError):
+        return parcel.edition(payload)
+    return None

@@ -1,11 +1,13 @@
 """From a topic to the loops that listen to it."""
 
+import time
 from collections.abc import Mapping
 
 from service.loop.inputs import Gap, Request
 from service.mqtt.payloads import Payload
 from service.mqtt.taps import Read
 from service.mqtt.topics import Topics
+from service.runtime.replays import Replays
 from service.runtime.runner import Runner
 
 # No request is longer than a list of four numbers.
@@ -16,6 +18,7 @@ class Router:
     def __init__(self, topics: Topics, runners: Mapping[str, Runner]) -> None:
         self._topics, self._runners = topics, runners
         self._routes: dict[str, list[tuple[Runner, Read]]] = {}
+        self.replays = Replays()
 
     def rebuild(self) -> list[str]:
         """Return the topics to subscribe to. A command topic is one only while its loop is not driving."""
@@ -32,13 +35,18 @@ class Router:
         if route := self._routes.get(topic):
             payload = Payload(raw, retained)
             for runner, read in route:
+                if runner.unheard:
+                    runner.unheard.discard(topic)
                 if (event := read(payload)) is not None:
                     runner.feed(event)
         elif (request := self._topics.request(topic)) and (addressed := self._runners.get(request[0])):
-            if retained:
-                addressed.announce("request_refused", f"A retained request on {topic[-100:]!r} is ignored.")
-            elif len(raw) > MAX_REQUEST_BYTES:
+            if len(raw) > MAX_REQUEST_BYTES:
                 addressed.announce("request_refused", f"A request is over {MAX_REQUEST_BYTES} bytes long.")
+            elif self.replays.is_replay(addressed.loop, request[1], raw, retained, time.monotonic()):
+                advice = "Clear it with an empty retained message, or a bridge may replay it."
+                addressed.announce(
+                    "request_refused", f"A retained request on {topic[-100:]!r} is ignored. {advice}"
+                )
             else:
                 addressed.feed(Request(request[1], Payload(raw).text))
 

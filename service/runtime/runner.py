@@ -10,7 +10,7 @@ from math import ceil, inf
 from typing import Any, Protocol
 
 from service.loop.cascade import inner_report
-from service.loop.inputs import Command, InnerReport, Input, OuterCommand, Reading, Tick
+from service.loop.inputs import Command, InnerReport, Input, OuterCommand, Reading, Request, Tick
 from service.loop.loop import Loop
 from service.loop.state import describe
 from service.monitor.health import Health
@@ -43,6 +43,8 @@ WARNINGS = frozenset(
         "solver_failed",
     }
 )
+# Requests that programs send with every sample: new values, or a mode or freeze that is only repeated.
+STREAMED_REQUESTS = frozenset({"setpoint", "output", "mode", "freeze"})
 
 _TICK = Tick()
 
@@ -54,8 +56,9 @@ class Host(Protocol):
     latency: Latency
     timers: Timers
 
-    def noteworthy(self, runner: "Runner") -> None:
-        """The loop has changed in a way that should be saved, and may listen to other topics now."""
+    def noteworthy(self, runner: "Runner", routine: bool) -> None:
+        """The loop has changed in a way that should be saved, and may listen to other topics now.
+        A `routine` change is of a kind that may come every sample."""
 
 
 class Runner:
@@ -70,6 +73,10 @@ class Runner:
         """The kind and reason of the event that answered the last request."""
         self.trend = Trend(loop)
         self.health = Health(loop, self.trend)
+        self.inputs = 0
+        """How many have come, other than ticks."""
+        self.unheard = {each.topic for each in (*settings.measurement, *settings.disturbance)}
+        """The sensors' topics on which nothing has come yet."""
         self._alarms: dict[str, str] = {}
         self.tape: Tape | None = None
         self.changed = self.urgent = True
@@ -80,6 +87,7 @@ class Runner:
         self._unsent: deque[dict[str, Any]] = deque(maxlen=EVENT_BURST)
         self._allowance: dict[str, float] = {}
         self._revision = loop.journal.revision
+        self._switches = loop.orders.mode, loop.tuner.frozen
         self._timer: Timer | None = None
         self._armed = inf
 
@@ -92,9 +100,10 @@ class Runner:
             self._send(commands)
         if self.tape:
             self.tape.record(now, event, commands)
+        self.inputs += event is not _TICK
         self.changed, journal = True, loop.journal
         if journal.events or journal.revision != self._revision:
-            self._take_news()
+            self._take_news(event)
         # A deadline that has moved later is left alone: the early tick does nothing but set the timer again.
         if loop.deadline < self._armed:
             self._arm()
@@ -177,13 +186,25 @@ class Runner:
                 self._reports[index] = report
                 self.feed(report)
 
-    def _take_news(self) -> None:
+    def _take_news(self, cause: Input) -> None:
         journal = self.loop.journal
         for kind, reason in journal.drain():
-            self.announce(kind, reason)
+            self.announce(kind, reason + self._hint(kind))
         if journal.revision != self._revision:
-            self._revision = journal.revision
-            self._host.noteworthy(self)
+            switches = self.loop.orders.mode, self.loop.tuner.frozen
+            streamed = isinstance(cause, Request) and cause.name in STREAMED_REQUESTS
+            routine = streamed and journal.revision == self._revision + 1 and switches == self._switches
+            self._revision, self._switches = journal.revision, switches
+            self._host.noteworthy(self, routine)
+
+    def _hint(self, kind: str) -> str:
+        """A read that an access list denies looks the same as a silent device."""
+        if kind not in ("sensor_lost", "disturbance_lost") or not self.unheard:
+            return ""
+        return (
+            f" Nothing has come on {min(self.unheard)!r} since the start: check the topic, the device and "
+            "the broker's access list."
+        )
 
     def _arm(self) -> None:
         if self._timer:

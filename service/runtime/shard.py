@@ -37,9 +37,13 @@ class Shard(NamedTuple):
             if ordinal_of(anchors[name], self.total) == self.ordinal
         }
         state = settings.state.model_copy(update={"broker": settings.state.broker is not False})
+        mqtt = settings.mqtt
+        if mqtt.client_id:
+            # Shards share a file, and clients that share an identifier evict each other.
+            mqtt = mqtt.model_copy(update={"client_id": f"{mqtt.client_id}-{self.ordinal}"})
         # Not a copy, which would bring along the cached cascades of the whole file.
         tables = {key: getattr(settings, key) for key in Settings.model_fields}
-        return Settings.model_construct(None, **tables | {"loops": loops, "state": state})
+        return Settings.model_construct(None, **tables | {"loops": loops, "state": state, "mqtt": mqtt})
 
 
 def ordinal_of(name: str, total: int) -> int:

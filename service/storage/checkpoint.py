@@ -2,6 +2,9 @@
 
 A file is one line, `selftune-checkpoint VERSION SHA256`, and then the JSON that the digest covers.
 The JSON may hold NaN and Infinity. An array is `{"$array": dtype, "shape": [...], "data": base64}`.
+
+The learning state is most of a checkpoint, so it is stored apart and seldom. The key `learning` then holds a
+random tag, which the same key of the stored learning state must equal.
 """
 
 import base64
@@ -21,6 +24,7 @@ MAGIC = b"selftune-checkpoint"
 VERSION = 1
 # A hundred times the largest that a loop writes.
 MAX_BYTES = 256 << 20
+TAG = "learning"
 
 # No string can hold this, since its quotes would be escaped.
 _HOLE = b'"$data":null'
@@ -54,6 +58,15 @@ def decode(raw: bytes) -> dict[str, Any]:
         raise CheckpointError(f"its contents are malformed ({error})") from None
 
 
+def without_learning(memory: dict[str, Any]) -> dict[str, Any]:
+    return memory | {"tuner": memory["tuner"] | {"state": None}}
+
+
+def lacks_learning(memory: dict[str, Any]) -> bool:
+    """Whether it names a learning state that it does not hold."""
+    return bool(memory.get(TAG)) and memory["tuner"]["state"] is None
+
+
 def _pack(arrays: list[bytes], value: object) -> Any:
     if isinstance(value, np.generic):
         return value.item()
@@ -71,19 +84,19 @@ def _unpack(fields: dict[str, Any]) -> Any:
     return array.astype(stored.newbyteorder("="))
 
 
-class CheckpointFiles:
-    """The generations of one loop's checkpoint."""
+class Generations:
+    """A file, and the one that it replaced."""
 
-    def __init__(self, directory: Path, loop: str) -> None:
-        self.current = directory / f"{quote(loop, safe='')}.checkpoint"
+    def __init__(self, current: Path) -> None:
+        self.current = current
         self.previous = self._beside("previous")
         self._draft = self._beside("draft")
 
-    def write(self, memory: dict[str, Any]) -> None:
+    def replace(self, content: bytes) -> None:
         """Whenever this is interrupted, a whole generation remains. Raises OSError."""
         try:
             with self._open_draft() as file:
-                file.write(encode(memory))
+                file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
         except OSError:
@@ -106,9 +119,11 @@ class CheckpointFiles:
         between = self.previous.is_file() and not self.current.exists()
         return filter(Path.is_file, (self._draft if between else self.current, self.previous))
 
-    def read(self, path: Path) -> dict[str, Any]:
-        with path.open("rb") as file:
-            return decode(file.read(MAX_BYTES))
+    def contents(self) -> Iterator[bytes]:
+        """Of the generations that can be read."""
+        for path in self.generations():
+            with suppress(OSError):
+                yield _read(path)
 
     def set_aside(self, path: Path, label: str) -> None:
         """Keep a file that was not used, out of the way of later generations."""
@@ -124,3 +139,25 @@ class CheckpointFiles:
 
     def _beside(self, label: str) -> Path:
         return self.current.with_name(f"{self.current.name}.{label}")
+
+
+class CheckpointFiles(Generations):
+    """The generations of one loop's checkpoint."""
+
+    def __init__(self, directory: Path, loop: str) -> None:
+        super().__init__(directory / f"{quote(loop, safe='')}.checkpoint")
+        self.learning = Generations(self._beside("learning"))
+        """Parcels that hold the learning state."""
+
+    def write(self, memory: dict[str, Any]) -> int:
+        """Returns the bytes written."""
+        self.replace(content := encode(memory))
+        return len(content)
+
+    def read(self, path: Path) -> dict[str, Any]:
+        return decode(_read(path))
+
+
+def _read(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(MAX_BYTES)

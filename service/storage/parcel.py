@@ -3,6 +3,8 @@ file's bytes under zlib. The edition is outside, so that an old parcel need not 
 
 import re
 import zlib
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from service.storage import checkpoint
@@ -20,14 +22,17 @@ COMPRESSION = 1
 _HEADER = re.compile(rb"selftune-parcel (\d{1,9}) (\d{1,19})\n")
 
 
-def pack(memory: dict[str, Any]) -> bytes:
+def pack(memory: dict[str, Any], limit: int = MAX_BYTES) -> bytes:
     """One that would be too large goes without the learning state, and resumes on its model."""
-    header = b"selftune-parcel %d %d\n" % (VERSION, memory["facts"]["edition"])
-    for each in (memory, memory | {"tuner": memory["tuner"] | {"state": None}}):
-        payload = header + zlib.compress(checkpoint.encode(each), COMPRESSION)
-        if len(payload) <= MAX_BYTES:
+    for each in (memory, checkpoint.without_learning(memory)):
+        if len(payload := pack_whole(each)) <= limit:
             return payload
-    raise CheckpointError(f"it is over {MAX_BYTES} bytes even without the learning state")
+    raise CheckpointError(f"it is over {limit} bytes even without the learning state")
+
+
+def pack_whole(memory: dict[str, Any]) -> bytes:
+    header = b"selftune-parcel %d %d\n" % (VERSION, memory["facts"]["edition"])
+    return header + zlib.compress(checkpoint.encode(memory), COMPRESSION)
 
 
 def edition(payload: bytes) -> int:
@@ -46,3 +51,15 @@ def unpack(payload: bytes) -> dict[str, Any]:
     except zlib.error as error:
         raise CheckpointError(f"its contents are malformed ({error})") from None
     return checkpoint.decode(raw)
+
+
+def with_learning(memory: dict[str, Any], parcels: Iterable[bytes]) -> dict[str, Any]:
+    """Undo `checkpoint.without_learning`, from whichever of `parcels` has the tag that `memory` names.
+    If none does, the loop resumes on its model."""
+    if checkpoint.lacks_learning(memory):
+        for payload in parcels:
+            with suppress(CheckpointError):
+                whole = unpack(payload)
+                if whole.get(checkpoint.TAG) == memory[checkpoint.TAG]:
+                    return memory | {"tuner": whole["tuner"]}
+    return memory

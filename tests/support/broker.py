@@ -49,6 +49,15 @@ class Broker:
             self._process.kill()
             self._process.wait()
 
+    def stop(self):
+        """Mosquitto saves what it retains."""
+        self._process.terminate()
+        self._process.wait()
+
+    def reload(self):
+        """Mosquitto reads its access list again."""
+        self._process.send_signal(signal.SIGHUP)
+
     def freeze(self):
         self._process.send_signal(signal.SIGSTOP)
 

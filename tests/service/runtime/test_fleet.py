@@ -176,9 +176,9 @@ def test_an_unwritable_disk_raises_an_alarm_and_control_goes_on(tmp_path, broker
         peer.event("checkpoint_recovered")
 
 
-def test_checkpoints_are_written_every_interval(tmp_path, broker):
+def test_checkpoints_are_written_every_interval_while_samples_come(tmp_path, broker, peer):
     with Service(tmp_path, broker, {"oven": oven()}, state={"interval": "50ms"}) as service:
-        wait_until(lambda: service.metric("selftune_checkpoints_total") >= 3)
+        wait_until(lambda: peer.exchange(170) >= 0 and service.metric("selftune_checkpoints_total") >= 3)
     assert (tmp_path / "state" / "oven.checkpoint.previous").exists()
 
 
@@ -221,3 +221,21 @@ def test_the_access_list_in_the_manual_lets_the_loop_run_and_keeps_a_device_from
         assert device.next("plant/oven/heater").payload == b"20.0"
         device.close()
         operator.close()
+
+
+@needs_mosquitto
+def test_a_removed_loop_is_withdrawn_from_discovery_before_its_state(tmp_path, broker, peer):
+    loops = {name: oven(name) for name in ("oven", "removed")}
+    messages = []
+    for topic in ("homeassistant/#", "selftune/loops/removed/state"):
+        peer.client.message_callback_add(topic, lambda *heard: messages.append(heard[-1]))
+    peer.subscribe("homeassistant/#")
+    with Service(tmp_path, broker, loops, home_assistant={"discovery": True}) as service:
+        wait_until(lambda: sum(each.topic.startswith("homeassistant") for each in messages) >= 2)
+        del loops["removed"]
+        service.reload()
+        wait_until(lambda: sum(not each.payload for each in messages) >= 2)
+    assert [each.topic.split("/")[0] for each in messages if not each.payload] == [
+        "homeassistant",
+        "selftune",
+    ]

@@ -15,6 +15,13 @@ pytestmark = needs_mosquitto
 TOPIC = "selftune/checkpoints/oven"
 
 
+@pytest.fixture(autouse=True)
+def prompt_broker(monkeypatch):
+    """Mosquitto sends what it retains at once, so these tests need not wait for more."""
+    monkeypatch.setattr("service.runtime.reception.GRACE", 0)
+    monkeypatch.setattr("service.runtime.arrivals.RETAINED_WITHIN", 0)
+
+
 def service(folder, broker, loops=None, **mqtt):
     loops = loops or {"oven": oven(command={"on_stop": "hold"})}
     return Service(folder, broker, loops, state={"broker": True}, mqtt={"instance": folder.name} | mqtt)

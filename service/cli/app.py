@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that help is instant."""
 
+import os
+import tempfile
 from typing import Annotated
 
 import typer
@@ -36,3 +38,8 @@ def _options(
     ] = False,
 ) -> None:
     """Real-time adaptive control over MQTT."""
+    try:
+        tempfile.gettempdir()
+    except OSError:
+        # matplotlib and the demo need one, and this is all that a read-only container may have.
+        os.environ["TMPDIR"] = "/dev/shm"

@@ -1,8 +1,12 @@
 """An installation that cannot be written to, for a user with no home."""
 
+import os
 import shutil
 import subprocess
 import sys
+import tempfile
+
+import pytest
 
 from tests.support.rig import ENVIRONMENT, ROOT
 
@@ -28,3 +32,12 @@ def test_check_runs_uncached_with_one_warning(tmp_path):
     (warning,) = done.stderr.splitlines()
     assert warning.startswith("Warning: ")
     assert "NUMBA_CACHE_DIR" in warning
+
+
+@pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="there is no /dev/shm")
+def test_with_no_temporary_folder_shared_memory_serves(selftune, monkeypatch):
+    monkeypatch.setenv("TMPDIR", os.devnull)
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    monkeypatch.setattr(tempfile, "_candidate_tempdir_list", lambda: [os.environ["TMPDIR"]])
+    assert selftune("check", ROOT / "examples" / "oven.toml")[0] == 0
+    assert tempfile.gettempdir() == "/dev/shm"

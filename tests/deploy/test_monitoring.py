@@ -14,6 +14,7 @@ import pytest
 import yaml
 
 from service.ports import free_port
+from tests.released.surface import can_be_said
 from tests.support.bench import oven_plant
 from tests.support.rig import Daemon
 from tests.support.waiting import wait_until
@@ -54,6 +55,13 @@ def test_every_alert_is_tested_and_documented():
     assert {case["alertname"] for case in cases if case.get("exp_alerts")} == alerts
     manual = (DEPLOY.parent / "docs" / "metrics.md").read_text("utf-8")
     assert set(re.findall(r"`(Selftune\w+)`", manual)) == alerts
+
+
+def test_the_rules_name_only_kinds_that_the_service_has():
+    choices = [each for rule in rules() for each in re.findall(r'kind[=!]~?"([\w|]+)"', rule["expr"])]
+    kinds = "|".join(choices).split("|")
+    assert "command_refused" in kinds
+    assert can_be_said(kinds) == kinds
 
 
 @contextmanager

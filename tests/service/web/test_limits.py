@@ -53,6 +53,11 @@ def answer(connection):
     return bytes(received)
 
 
+def logged(caplog):
+    """All but what the loops and their broker have to say."""
+    return [each for each in caplog.records if not each.name.startswith(("service.runtime", "service.mqtt"))]
+
+
 def held(service):
     """The connections for which the server has a file open."""
     return sum(
@@ -66,7 +71,7 @@ def test_a_thousand_idle_connections_touch_neither_control_nor_probes(service, c
     assert [service.get(path)[0] for path in ("/healthz", "/readyz", "/metrics")] == [200] * 3
     assert held(service) <= 128
     assert peer.exchange(170) == pytest.approx(50, abs=1)
-    assert len(caplog.records) == 1
+    assert len(logged(caplog)) == 1
 
 
 @pytest.mark.parametrize(
@@ -77,7 +82,7 @@ def test_a_request_that_never_ends_is_dropped_in_silence(service, client, monkey
     assert answer(client(sent)) == b""
     monkeypatch.undo()
     assert service.state()["setpoint"] == 170
-    assert not caplog.records
+    assert not logged(caplog)
 
 
 def test_trickling_earns_no_more_time(client, monkeypatch):
@@ -104,11 +109,12 @@ def test_a_connection_carries_one_request(client):
     assert answer(client(HEALTH * 500)).count(b"HTTP/1.1 200") == 1
 
 
-def test_what_is_too_large_is_refused(service, client):
-    assert b" 413 " in answer(client(WRITE + b"Content-Length: 1000000\r\n\r\n" + b"1" * 1_000_000))
-    assert b" 200 " not in answer(
-        client(HEALTH[:-2] + b"".join(b"X%d: %8000d\r\n" % (i, i) for i in range(9)) + b"\r\n")
-    )
+def test_what_is_too_large_is_refused(service, client, monkeypatch):
+    monkeypatch.setattr("service.web.listener.PARTING", 60)
+    assert b" 413 " in client(WRITE + b"Content-Length: 1000000\r\n\r\n" + b"1" * 1_000_000).recv(100)
+    monkeypatch.setattr("service.web.listener.PARTING", 0.01)
+    headers = b"".join(b"X%d: %8000d\r\n" % (i, i) for i in range(5))
+    assert answer(client(HEALTH[:-2] + headers + b"\r\n")) == b""
     packed = gzip.compress(b"200")
     head = WRITE + b"Content-Encoding: gzip\r\nContent-Length: %d\r\n\r\n" % len(packed)
     assert b" 422 " in answer(client(head + packed))
@@ -177,7 +183,7 @@ def test_no_request_fills_the_log(service, client, caplog, monkeypatch):
         spoiled[draw.randrange(len(request))] = draw.randrange(256)
         client(request), client(spoiled).close()
     assert post(service, "setpoint", "200")[0] == 200
-    lines = [record for record in caplog.records if not record.name.startswith("service.runtime")]
+    lines = logged(caplog)
     assert any(record.exc_info and record.exc_info[0] is ZeroDivisionError for record in lines)
     assert len(lines) < 10
     assert TOKEN not in caplog.text

@@ -146,6 +146,8 @@ def _keep_interlocks(running: Loop, successor: Loop) -> None:
     """What happened to the plant in the last seconds holds, though the checkpoint knows nothing of it."""
     for sensor, heir in zip(running.measurements, successor.measurements, strict=True):
         heir.tripped |= sensor.tripped
+    engaged = {name: value for name, value in running.interlock.snapshot().items() if value}
+    successor.interlock.restore(engaged)
     for actuator, next_one in zip(running.actuators, successor.actuators, strict=True):
         if actuator.relay and next_one.relay and not isnan(actuator.sent):
             next_one.relay.restore(actuator.relay.snapshot())

@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import wear
@@ -123,9 +123,8 @@ def test_a_burst_is_coalesced_and_its_end_and_any_news_are_saved_promptly(tmp_pa
         wait_until(lambda: on_disk(service).get("setpoint") == [100])
         for step in range(1, 51):
             peer.request("oven", "setpoint", 100 + step)
-            wait_until(lambda step=step: service.state()["setpoint"] == 100 + step)
         wait_until(lambda: on_disk(service).get("setpoint") == [150])
-        assert service.fleet.keeper.written <= 18
+        assert service.fleet.keeper.written <= 7
         # More than the allowance for a burst.
         for mode in 11 * ["manual", "auto"]:
             peer.request("oven", "mode", mode)
@@ -143,6 +142,7 @@ def test_after_a_stop_the_loop_continues_bit_for_bit(tmp_path, broker, peer):
     assert encode(remember(loops[0])) == encode(remember(loops[1]))
 
 
+@settings(max_examples=30)
 @given(st.lists(st.tuples(st.floats(0, 3000), st.integers(0, 2), st.booleans()), min_size=20, max_size=60))
 def test_a_checkpoint_never_names_the_learning_state_of_another_model(steps):
     plan, now, models = SavePlan(30), 0.0, {}

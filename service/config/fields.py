@@ -10,6 +10,7 @@ from jmespath.exceptions import JMESPathError
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from service.config.pattern import Pattern
+from service.config.sparkplug import Address
 from service.values import excerpt, to_number
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -97,6 +98,18 @@ def _query(text: str) -> str:
     return text
 
 
+def _address(text: str) -> str:
+    # The longest of its topics, which must be as good as any other.
+    _topic(Address.parse(text).topic("BIRTH"))
+    return text
+
+
+def _metric(name: str) -> str:
+    if not 0 < len(name) <= TOPIC_BYTES:
+        raise ValueError(f"must be 1 to {TOPIC_BYTES} characters")
+    return name
+
+
 def _pattern(text: str) -> str:
     Pattern(text)
     return text
@@ -144,6 +157,8 @@ Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(
 Topic = Annotated[str, AfterValidator(_topic)]
 Name = Annotated[str, AfterValidator(_name)]
 Query = Annotated[str, AfterValidator(_query)]
+SparkplugAddress = Annotated[str, AfterValidator(_address)]
+MetricName = Annotated[str, AfterValidator(_metric)]
 Regex = Annotated[str, AfterValidator(_pattern)]
 Unit = Annotated[str, AfterValidator(_unit)]
 FilePath = Annotated[Path, AfterValidator(_beside_file)]

@@ -99,16 +99,19 @@ class Settings(Table):
         # Commands may share a topic where their payloads tell them apart, as with a gateway's write topic.
         writers: dict[tuple[str, str, str | None], str] = {}
         for name, loop in self.loops.items():
-            bare_inputs = {each.topic for each in loop.measurement + loop.disturbance if not each.select}
+            sensors = loop.measurement + loop.disturbance
+            bare_inputs = {(each.sparkplug or each.topic, each.metric) for each in sensors if not each.select}
             for command in loop.command:
-                if command.topic in bare_inputs:
-                    raise ValueError(f"loops.{name}.command.topic: the loop would measure its own command")
+                key = f"loops.{name}.command.{'metric' if command.metric else 'topic'}"
+                if (command.sparkplug or command.topic, command.metric) in bare_inputs:
+                    raise ValueError(f"{key}: the loop would measure its own command")
                 if command.topic is None or command.initial is None:
                     continue
-                actuator = (command.topic, command.template, command.relay.on if command.relay else None)
+                form = command.metric or (command.relay.on if command.relay else None)
+                actuator = (command.topic, command.template, form)
                 if rival := writers.get(actuator):
                     raise ValueError(
-                        f"loops.{name}.command.topic: {rival} already commands {command.topic!r}; "
+                        f"{key}: {rival} already commands {command.metric or command.topic!r}; "
                         "leave `initial` out of a loop that only observes"
                     )
                 writers[actuator] = name

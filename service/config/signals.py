@@ -1,24 +1,28 @@
 """The tables that describe a loop's signals: where each comes from or goes, and in what form."""
 
-from typing import Annotated, Literal, Self
+from contextlib import suppress
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from service.config.base import Table
 from service.config.fields import (
     LARGEST,
     Duration,
+    MetricName,
     Name,
     Number,
     Positive,
     Query,
     Range,
     Regex,
+    SparkplugAddress,
     Topic,
     Unit,
     Wait,
     topic_or_table,
 )
+from service.config.sparkplug import NAMESPACE, Address
 from service.values import excerpt, to_number
 
 PLACEHOLDER = "{value}"
@@ -38,9 +42,48 @@ def _number_or_hold(value: object) -> object:
 
 
 Scale = Annotated[Number, AfterValidator(_invertible)]
+_ADDRESS: TypeAdapter[str] = TypeAdapter(SparkplugAddress)
 
 
-class Selection(Table):
+class Endpoint(Table):
+    """A table whose `topic` may give way to a Sparkplug B metric. `topic` then follows from that."""
+
+    VERB: ClassVar[str] = "DATA"
+
+    sparkplug: SparkplugAddress | None = None
+    metric: MetricName | None = None
+
+    @property
+    def address(self) -> Address | None:
+        return Address.parse(self.sparkplug) if self.sparkplug else None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _derive_topic(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or (table.get("sparkplug") is None and table.get("metric") is None):
+            return table
+        for key in ("topic", "loop", "select", "partial", "quality", "timestamp", "template"):
+            if table.get(key):
+                raise ValueError(f"`{key}` does not go with a Sparkplug metric; leave out one or the other")
+        # A bad address is reported under its own key.
+        with suppress(ValueError):
+            address = Address.parse(_ADDRESS.validate_python(table.get("sparkplug")))
+            return table | {"topic": address.topic(cls.VERB)}
+        return table | {"topic": NAMESPACE}
+
+    @model_validator(mode="after")
+    def _whole_metric(self) -> Self:
+        if self.sparkplug and not self.metric:
+            raise ValueError("`sparkplug` needs the `metric` by name; `check --connect` lists them")
+        if self.metric and not self.sparkplug:
+            raise ValueError('`metric` needs `sparkplug = "GROUP/NODE"` or `"GROUP/NODE/DEVICE"`')
+        if self.sparkplug:
+            # A recording holds the keys that were set, and must load again.
+            self.model_fields_set.discard("topic")
+        return self
+
+
+class Selection(Endpoint):
     topic: Topic
     select: Query | None = None
     partial: bool = False
@@ -83,7 +126,7 @@ class SensorSettings(SourceSettings):
 
     @model_validator(mode="after")
     def _silence_needs_availability(self) -> Self:
-        if self.max_silence and not self.availability:
+        if self.max_silence and not (self.availability or self.sparkplug):
             raise ValueError("`max_silence` is for a device with an `availability` topic; use `timeout`")
         return self
 
@@ -146,7 +189,9 @@ class RelaySettings(Table):
         return self
 
 
-class CommandSettings(Table):
+class CommandSettings(Endpoint):
+    VERB: ClassVar[str] = "CMD"
+
     name: Name | None = None
     topic: Topic | None = None
     loop: str | None = None
@@ -181,7 +226,9 @@ class CommandSettings(Table):
         if self.topic and self.loop:
             raise ValueError("give `topic` or `loop`, not both")
         if not (self.topic or self.loop or self.readback):
-            raise ValueError("needs a `topic`, or `loop` for the inner loop of a cascade")
+            raise ValueError(
+                "needs a `topic`, or `sparkplug` and `metric`, or `loop` for the inner loop of a cascade"
+            )
         if self.loop and (self.relay or self.readback):
             raise ValueError("a command to another loop takes no `relay` or `readback`")
         if PLACEHOLDER not in self.template:

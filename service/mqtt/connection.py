@@ -16,7 +16,6 @@ from service.mqtt.audit import Audit
 from service.mqtt.client import Client, LinkError, Login, client_class, make_login
 from service.mqtt.login import log_in
 from service.mqtt.packet_limit import OVERHEAD, PacketLimit
-from service.mqtt.subscriptions import TOPICS_A_PACKET as TOPICS_A_PACKET
 from service.mqtt.subscriptions import Subscriptions
 from service.mqtt.topics import Topics
 
@@ -67,6 +66,7 @@ class Connection:
         self._subscribed: set[str] = set()
         self._stale = asyncio.Event()  # there may be work for `_keep_subscribed`
         self._outdated = True  # the listener's topics may have changed
+        self._following = False  # and they are being subscribed to
         self._heard = self._doubtful = self._echoes_barred = False
         self._retry = FIRST_RETRY
         self._complaint = ""
@@ -101,6 +101,11 @@ class Connection:
             self._publish_checked(self._client, topic, payload, retain, expiry)
         else:
             self._client.publish(topic, payload, retain, expiry)
+
+    @property
+    def subscribed(self) -> bool:
+        """Whether the broker has answered for every topic that the listener needs by now."""
+        return self.online and not (self._outdated or self._following)
 
     def largest_payload(self, topic: str) -> int:
         return self._sizes.limit(time.monotonic()) - len(topic.encode()) - OVERHEAD
@@ -272,8 +277,9 @@ class Connection:
             self._stale.clear()
             await self._prove_size(subscriptions)
             if self._outdated:
-                self._outdated = False
+                self._outdated, self._following = False, True
                 await self._follow_listener(subscriptions)
+                self._following = False
             if not self.online:
                 self.online = True
                 self.connects += 1

@@ -53,6 +53,15 @@ class Inbox:
         if len(self._queue) > MAX_MESSAGES or self._bytes > MAX_BYTES:
             self._shed()
 
+    def put_through(self, topic: str, payload: bytes, retained: bool) -> None:
+        """For a message that must not be shed or cut short: deliver it now, after those that wait."""
+        self.received += 1
+        try:
+            self.drain()
+        except Exception:
+            log.exception("A message could not be handled.")
+        self._deliver_now(topic, payload, retained)
+
     def drain(self, most: int = MAX_MESSAGES) -> None:
         queue = self._queue
         while queue and most:
@@ -63,13 +72,17 @@ class Inbox:
 
     def _deliver_first(self, topic: str, payload: bytes, retained: bool) -> None:
         """Saves a lone message a turn of the event loop. Those read with it wait for the next."""
-        self._scheduled, self.arrived = True, monotonic()
+        self._scheduled = True
+        self._deliver_now(topic, payload, retained)
+        self._events.call_soon(self._turn)
+
+    def _deliver_now(self, topic: str, payload: bytes, retained: bool) -> None:
+        self.arrived = monotonic()
         try:
             self._deliver(topic, payload, retained)
         except Exception:
             # The caller is the MQTT library, which would drop the connection of every loop.
             log.exception("A message could not be handled.")
-        self._events.call_soon(self._turn)
 
     def _turn(self) -> None:
         try:

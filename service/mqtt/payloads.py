@@ -45,6 +45,11 @@ class Payload:
         return self.raw.decode("utf-8-sig", errors="replace")
 
     @property
+    def value(self) -> Any:
+        """What it says where nothing is selected from it."""
+        return self.text
+
+    @property
     def document(self) -> Any:
         if self._document is _UNREAD:
             try:
@@ -113,7 +118,7 @@ class Selector:
 
     def __call__(self, payload: Payload) -> Any:
         if self._search is None:
-            return payload.text
+            return payload.value
         value = self._search(payload)
         # A filter gives a list even where it picks one entry.
         if isinstance(value, list) and len(value) <= 1:
@@ -257,7 +262,7 @@ class CommandFormat:
 
     def read(self, payload: Payload) -> float | None:
         """None for a payload of another form, since several actuators may share a topic."""
-        settings, text = self._settings, payload.text
+        settings, text = self._settings, str(payload.value)
         if not self._plain:
             text, (head, tail, *more) = "".join(text.split()), self._squeezed
             if not (text.startswith(head) and text.endswith(more[-1] if more else tail)):

@@ -1,109 +1,35 @@
-"""`check --connect`: what each configured topic delivers, and what is wrong with it. Publishes nothing."""
+"""`check --connect`: what each configured topic delivers, and what is wrong with it.
+
+It publishes nothing, except to ask a Sparkplug edge node for the birth certificates that name its metrics.
+"""
 
 import asyncio
-import statistics
-from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import islice
 
-from service.config.loop import LoopSettings
 from service.config.settings import Settings
-from service.loop.inputs import Availability, BadPayload, Inhibit, Readback, Reading
-from service.loop.sensor import Sensor
 from service.mqtt.client import LinkError, client_class, make_login
-from service.mqtt.connection import TOPICS_A_PACKET
-from service.mqtt.documents import paths
+from service.mqtt.findings import ENOUGH_READINGS, Finding
 from service.mqtt.payloads import Payload
-from service.mqtt.quantities import to_quantity
-from service.mqtt.taps import Tap, loop_taps
+from service.mqtt.sparkplug.host import require_library
+from service.mqtt.sparkplug.survey import EdgeNodes
+from service.mqtt.subscriptions import TOPICS_A_PACKET
+from service.mqtt.taps import loop_taps
 
-# Enough readings to tell how often they come.
-ENOUGH_READINGS = 3
-# A pace this many times slower than the sample time leaves most samples without a new value.
-TOO_SLOW = 2.0
-SUGGESTED_PATHS = 5
-
-
-@dataclass
-class Finding:
-    loop: str
-    settings: LoopSettings
-    tap: Tap
-    messages: int = 0
-    value: str = ""
-    problem: str = ""
-    arrivals: list[float] = field(default_factory=list)
-    sensor: Sensor | None = None
-
-    @property
-    def measured(self) -> bool:
-        return self.tap.key.startswith("measurement") and not self.tap.key.endswith(".availability")
-
-    def hear(self, now: float, payload: Payload) -> None:
-        self.messages += 1
-        match self.tap.read(payload):
-            case BadPayload(reason=reason):
-                self.problem = reason.partition("refused: ")[2] + _suggestion(payload, reason)
-            case Reading() as reading:
-                self._judge(now, reading)
-            case Readback(actuator=index, value=value):
-                self.value = f"{value:g}"
-                low, high = self.settings.command[index].range
-                if not low <= value <= high:
-                    self.problem = f"outside the command's range, {low:g} to {high:g}"
-            case Availability(online=online):
-                self.value = "online" if online else "offline"
-                self.problem = "" if online else "the device says that it is offline"
-            case Inhibit(inhibited=inhibited):
-                self.value = "learning inhibited" if inhibited else "learning allowed"
-
-    def _judge(self, now: float, reading: Reading) -> None:
-        table = (*self.settings.measurement, *self.settings.disturbance)[reading.sensor]
-        self.sensor = self.sensor or Sensor(table, self.settings.sample_time, "")
-        self.value = f"{reading.value:g} {table.unit or ''}".rstrip() + (
-            " (retained)" if reading.retained else ""
-        )
-        refusal = self.sensor.read(now, reading)
-        if refusal == "out_of_range":
-            self.problem = f"far outside {table.range[0]:g} to {table.range[1]:g}; check `range` and `scale`"
-        elif refusal not in (None, "retained"):
-            self.problem = f"its timestamp is {refusal}".replace("_", " ")
-        elif refusal is None:
-            self.arrivals = [*self.arrivals[-20:], now]
-
-    def conclude(self, seconds: float) -> None:
-        if self.problem or not self.measured:
-            return
-        vouched = any(
-            each.topic == self.tap.topic and each.availability for each in self.settings.measurement
-        )
-        if not self.messages:
-            self.problem = f"silent for {seconds:g} s; check the topic, or listen longer with --seconds"
-        elif not self.value:
-            self.problem = "no message had the selected value"
-        elif not self.arrivals and not vouched:
-            self.problem = "only a retained value came, and that is not used without an `availability` topic"
-        elif len(self.arrivals) >= ENOUGH_READINGS:
-            pace = statistics.median(b - a for a, b in zip(self.arrivals, self.arrivals[1:], strict=False))
-            self.value += f", every {pace:.3g} s"
-            if pace > TOO_SLOW * self.settings.sample_time and not vouched:
-                self.problem = f"much slower than the sample time of {self.settings.sample_time:g} s"
+# Seconds. An edge node is asked for its birth certificates only if they have not come by then.
+BIRTH_WAIT = 1.0
 
 
-def _suggestion(payload: Payload, reason: str) -> str:
-    if "select" in reason and "picks the flag" not in reason:
-        with suppress(ValueError):
-            if found := list(islice(paths(payload.document, to_quantity), SUGGESTED_PATHS)):
-                return f"; there are numbers at {', '.join(found)}"
-    return ""
+def _enough(finding: Finding) -> bool:
+    return finding.tap.overheard or finding.messages >= (ENOUGH_READINGS + 1 if finding.measured else 1)
 
 
 async def survey(settings: Settings, seconds: float) -> list[Finding]:
     """Listen for `seconds`, or until every topic has shown enough. Raises LinkError."""
+    require_library(settings)
     findings = [Finding(name, loop, tap) for name, loop in settings.loops.items() for tap in loop_taps(loop)]
+    nodes = EdgeNodes(settings, findings)
     by_topic: dict[str, list[Finding]] = {}
     for finding in findings:
-        by_topic.setdefault(finding.tap.topic, []).append(finding)
+        by_topic.setdefault(finding.tap.subscription, []).append(finding)
     events = asyncio.get_running_loop()
     failures: list[str] = []
 
@@ -111,9 +37,7 @@ async def survey(settings: Settings, seconds: float) -> list[Finding]:
         payload = Payload(raw, retained)
         for finding in by_topic.get(topic, ()):
             finding.hear(events.time(), payload)
-
-    def enough(finding: Finding) -> bool:
-        return finding.tap.overheard or finding.messages >= (ENOUGH_READINGS + 1 if finding.measured else 1)
+        nodes.hear(events.time(), topic, raw, retained)
 
     client = client_class(settings.mqtt)(make_login(settings.mqtt), hear, failures.append)
     try:
@@ -123,13 +47,18 @@ async def survey(settings: Settings, seconds: float) -> list[Finding]:
             for topic in await client.subscribe(topics[start : start + TOPICS_A_PACKET]):
                 for finding in by_topic[topic]:
                     finding.problem = "the broker refuses the subscription"
-        end = events.time() + seconds
-        while events.time() < end and not failures and not all(map(enough, findings)):  # noqa: ASYNC110
+        begun = events.time()
+        while events.time() < begun + seconds and not failures:
+            if not nodes.unborn and all(map(_enough, findings)):
+                break
+            if events.time() >= begun + min(BIRTH_WAIT, seconds / 4):
+                nodes.ask(events.time(), client)
             await asyncio.sleep(0.05)
         if failures:
             raise LinkError(failures[0])
     finally:
         await client.close(gracefully=False)
+    listings = nodes.conclude()
     for finding in findings:
         finding.conclude(seconds)
-    return sorted(findings, key=lambda each: (each.loop, not each.measured))
+    return [*sorted(findings, key=lambda each: (each.loop, not each.measured)), *listings]

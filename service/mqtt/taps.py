@@ -1,11 +1,12 @@
-"""What a loop listens to: each topic, and how a payload there becomes an input."""
+"""What a loop listens to: each topic or Sparkplug metric, and how a payload there becomes an input."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 from service.config.loop import LoopSettings
-from service.config.signals import CommandSettings, FlagSettings, SensorSettings
+from service.config.signals import CommandSettings, Endpoint, FlagSettings, SensorSettings
+from service.config.sparkplug import Address
 from service.loop.inputs import Availability, BadPayload, Inhibit, Input, Readback, Reading
 from service.mqtt.payloads import CommandFormat, FlagReader, NumberReader, Payload, StampReader, Switch
 from service.values import to_contact, to_switch
@@ -22,13 +23,22 @@ class Tap(NamedTuple):
     """Never raises. None means that the message says nothing to this loop."""
     overheard: bool = False
     """The command topic itself, which is of use only while someone else drives."""
+    sparkplug: Address | None = None
+    """Where this is given, the tap reads news of that device and not the topic's payloads."""
+    metric: str | None = None
+    """None for the device's births and deaths."""
+
+    @property
+    def subscription(self) -> str:
+        return self.sparkplug.subscription if self.sparkplug else self.topic
 
 
 def loop_taps(settings: LoopSettings) -> Iterator[Tap]:
     """Flags and readbacks come first, so that a message which carries them with a measurement counts
     for that sample."""
     if settings.inhibit:
-        yield _flag_tap("inhibit", settings.inhibit, Inhibit)
+        read = _reader("inhibit", FlagReader(settings.inhibit), Inhibit)
+        yield _tap("inhibit", settings.inhibit.topic, settings.inhibit, read)
     for index, command in enumerate(settings.command):
         if command.readback or command.topic:
             yield _readback_tap(index, command)
@@ -36,9 +46,12 @@ def loop_taps(settings: LoopSettings) -> Iterator[Tap]:
     for index, sensor in reversed(list(enumerate(sensors))):
         measured = index < len(settings.measurement)
         key = _key("measurement" if measured else "disturbance", sensor.name)
-        if sensor.availability:
-            yield _flag_tap(f"{key}.availability", sensor.availability, partial(Availability, index))
+        yield from _availability_taps(f"{key}.availability", index, sensor)
         yield _sensor_tap(key, index, sensor, measured)
+
+
+def _tap(key: str, topic: str, where: Endpoint, read: Read, overheard: bool = False) -> Tap:
+    return Tap(key, topic, read, overheard, where.address, where.metric)
 
 
 def _key(role: str, name: str | None) -> str:
@@ -67,28 +80,54 @@ def _sensor_tap(key: str, index: int, settings: SensorSettings, measured: bool) 
         except ValueError as error:
             return _bad(key, index, error)
 
-    return Tap(key, settings.topic, read)
+    return _tap(key, settings.topic, settings, read)
+
+
+def _availability_taps(key: str, index: int, sensor: SensorSettings) -> Iterator[Tap]:
+    """A sensor is online while its flag says so, and the Sparkplug devices of both are alive."""
+    flag = sensor.availability
+    addresses = {each.address: each.topic for each in (flag, sensor) if each and each.address}
+    said: dict[object, bool | None] = dict.fromkeys(addresses)
+
+    def combine(source: object, online: bool) -> Input | None:
+        said[source] = online
+        return Availability(index, all(said.values())) if not online or None not in said.values() else None
+
+    if flag:
+        said["flag"] = None
+        parse = _offline_unless_good(flag) if flag.address else FlagReader(flag)
+        yield _tap(key, flag.topic, flag, _reader(key, parse, partial(combine, "flag")))
+    for address, topic in addresses.items():
+        read = _reader(key, lambda payload: bool(payload.value), partial(combine, address))
+        yield Tap(key, topic, read, sparkplug=address)
+
+
+def _offline_unless_good(settings: FlagSettings) -> Callable[[Payload], bool | None]:
+    """A metric is sent only when it changes, so one that has gone bad would otherwise vouch for ever."""
+    flag = FlagReader(settings)
+
+    def parse(payload: Payload) -> bool | None:
+        try:
+            return flag(payload)
+        except ValueError:
+            return False
+
+    return parse
 
 
 def _readback_tap(index: int, settings: CommandSettings) -> Tap:
     key, source = _key("command", settings.name), settings.readback
     if source is None:
         read = _reader(key, CommandFormat(settings).read, partial(Readback, index))
-        return Tap(key, settings.topic or "", read, overheard=True)
+        return _tap(key, settings.topic or "", settings, read, overheard=True)
     key += ".readback"
-    read = _reader(
-        key,
-        NumberReader(source, settings.unit, _as_ends(to_switch, settings.range)),
-        partial(Readback, index),
-    )
-    return Tap(key, source.topic, read)
+    number = NumberReader(source, settings.unit, _as_ends(to_switch, settings.range))
+    return _tap(key, source.topic, source, _reader(key, number, partial(Readback, index)))
 
 
-def _flag_tap(key: str, settings: FlagSettings, make: Callable[[bool], Input]) -> Tap:
-    return Tap(key, settings.topic, _reader(key, FlagReader(settings), make))
-
-
-def _reader(key: str, parse: Callable[[Payload], _Value | None], make: Callable[[_Value], Input]) -> Read:
+def _reader(
+    key: str, parse: Callable[[Payload], _Value | None], make: Callable[[_Value], Input | None]
+) -> Read:
     def read(payload: Payload) -> Input | None:
         try:
             value = parse(payload)

@@ -92,7 +92,7 @@ class Delivery:
     def _needs(self, runner: Runner) -> set[str]:
         topics = self._topics
         shared = (topics.requests, topics.claims, topics.hand_over("+"))
-        return {*shared, *self._checkpoints(runner), *(tap.topic for tap in runner.taps)}
+        return {*shared, *self._checkpoints(runner), *(tap.subscription for tap in runner.taps)}
 
     def _reports(self, runner: Runner) -> list[str]:
         return [self._topics.events(runner.name), self._topics.state(runner.name)]

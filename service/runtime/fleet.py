@@ -14,6 +14,7 @@ from service.loop.memory import recall, remember
 from service.monitor.latency import Latency
 from service.mqtt.connection import Connection
 from service.mqtt.inbox import MESSAGES_A_TURN, Inbox
+from service.mqtt.sparkplug.host import require_library
 from service.mqtt.topics import Topics
 from service.runtime.arrivals import Arrivals
 from service.runtime.build import build_loop, compile_kernels, resume
@@ -25,6 +26,7 @@ from service.runtime.ownership import Owner
 from service.runtime.recorder import Recorder
 from service.runtime.router import Router
 from service.runtime.runner import Runner
+from service.runtime.sparkplug import SparkplugRouter
 from service.runtime.states import StatePublisher
 from service.runtime.threads import in_thread
 from service.runtime.timers import Timers
@@ -47,7 +49,8 @@ class Fleet:
         self.timers = Timers(lambda: self.inbox.drain(MESSAGES_A_TURN))
         self.keeper = Keeper(settings.state, self.runners, self._courier, self.timers)
         self.recorder = Recorder(settings.recording)
-        self._router = Router(self.topics, self.runners)
+        self.sparkplug = SparkplugRouter(self.connection, self.runners)
+        self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
         self._states = StatePublisher(self.connection, self.topics, self.runners)
         self._owner = Owner(self.connection, self.topics, self.runners, settings.mqtt, self._courier)
@@ -81,8 +84,7 @@ class Fleet:
             runner.retire()
             del self.runners[runner.name]
             # Discovery first, or Home Assistant would apply its templates to an empty state.
-            if self.connection.online and self.connection.up:
-                self._discovery._review(runner.name)
+            self._discovery.review(runner.name)
             self._states.withdraw(runner)
             self.recorder.detach(runner.name)
             self._courier.unfollow(runner.name)
@@ -105,6 +107,7 @@ class Fleet:
                 tasks.create_task(part.run())
             tasks.create_task(self._discovery.run())
             tasks.create_task(self._courier.run())
+            tasks.create_task(self.sparkplug.run())
             tasks.create_task(self._delivery.run())
 
     async def stop(self) -> None:
@@ -135,6 +138,7 @@ class Fleet:
 
     def _build(self, settings: Settings, running: dict[str, Loop]) -> list[Loop]:
         """The new and changed loops. Touches no running one, so it can run in a thread."""
+        require_library(settings)
         loops = [build_loop(name, table) for name, table in settings.loops.items()]
         loops = [loop for loop in loops if loop.name not in running or not _alike(loop, running[loop.name])]
         compile_kernels(loops)
@@ -191,10 +195,13 @@ class Fleet:
             return
         elif topic.startswith(self._own_topics):
             self._owner.hear(topic, payload, retained, self.inbox)
+        elif self.sparkplug.is_certificate(topic):
+            self.inbox.put_through(topic, payload, retained)
         else:
             self.inbox.put(topic, payload, retained)
 
     async def greet(self) -> None:
+        self.sparkplug.interrupt()
         self._router.replays.subscribed = inf
         await self._owner.listen()
         if self._courier.enabled:
@@ -210,6 +217,7 @@ class Fleet:
         for runner in self.runners.values():
             runner.feed(Link(up))
             runner.flush_events()
+        self.sparkplug.remind()
         if not up:
             # Requests still take effect; samples are used up now, so that none is answered late.
             self.inbox.drain()
@@ -237,6 +245,7 @@ def _alike(one: Loop, other: Loop) -> bool:
     return one.settings == other.settings and models[0] == models[1]
 
 
-def _actuators(loop: Loop) -> set[tuple[str | None, str | None, str]]:
+def _actuators(loop: Loop) -> set[tuple[str | None, ...]]:
     """Those that the loop drives."""
-    return {(each.topic, each.loop, each.template) for each in loop.settings.command if loop.driving}
+    commands = loop.settings.command if loop.driving else ()
+    return {(each.topic, each.metric, each.loop, each.template) for each in commands}

@@ -37,11 +37,13 @@ class Discovery:
         while self._settings.discovery:
             await asyncio.sleep(ROUND)
             for name in list(self._announced | dict(self._runners)):
-                if self._connection.online and self._connection.up and self._review(name):
+                if self.review(name):
                     await asyncio.sleep(0)
 
-    def _review(self, name: str) -> bool:
-        """Whether anything was published."""
+    def review(self, name: str) -> bool:
+        """Bring one loop's message up to date. Returns whether anything was published."""
+        if not (self._settings.discovery and self._connection.online and self._connection.up):
+            return False
         runner, before = self._runners.get(name), self._announced.get(name)
         if runner is not None and runner.loop.rival is not None:
             # The owner announces it, with its own status topic.

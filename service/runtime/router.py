@@ -4,19 +4,21 @@ import time
 from collections.abc import Mapping
 
 from service.loop.inputs import Gap, Request
+from service.mqtt import thermostat
 from service.mqtt.payloads import Payload
 from service.mqtt.taps import Read
 from service.mqtt.topics import Topics
 from service.runtime.replays import Replays
 from service.runtime.runner import Runner
+from service.runtime.sparkplug import SparkplugRouter
 
 # No request is longer than a list of four numbers.
 MAX_REQUEST_BYTES = 1024
 
 
 class Router:
-    def __init__(self, topics: Topics, runners: Mapping[str, Runner]) -> None:
-        self._topics, self._runners = topics, runners
+    def __init__(self, topics: Topics, runners: Mapping[str, Runner], sparkplug: SparkplugRouter) -> None:
+        self._topics, self._runners, self._sparkplug = topics, runners, sparkplug
         self._routes: dict[str, list[tuple[Runner, Read]]] = {}
         self.replays = Replays()
 
@@ -27,9 +29,9 @@ class Router:
             for tap in runner.taps:
                 # A cascade's command is heard from the inner loop itself.
                 overhear = not runner.loop.driving and not self._topics.request(tap.topic)
-                if overhear or not tap.overheard:
+                if (overhear or not tap.overheard) and not tap.sparkplug:
                     self._routes.setdefault(tap.topic, []).append((runner, tap.read))
-        return [self._topics.requests, *self._routes]
+        return [self._topics.requests, *self._routes, *self._sparkplug.rebuild()]
 
     def deliver(self, topic: str, raw: bytes, retained: bool) -> None:
         if route := self._routes.get(topic):
@@ -48,11 +50,26 @@ class Router:
                     "request_refused", f"A retained request on {topic[-100:]!r} is ignored. {advice}"
                 )
             else:
-                addressed.feed(Request(request[1], Payload(raw).text))
+                _obey(addressed, Request(request[1], Payload(raw).text))
+        else:
+            self._sparkplug.deliver(topic, raw, retained)
 
     def dropped(self, topic: str, count: int) -> None:
         for runner in {runner for runner, _ in self._routes.get(topic, ())}:
             runner.feed(Gap(count))
+        self._sparkplug.dropped(topic, count)
 
     def is_request(self, topic: str) -> bool:
         return self._topics.request(topic) is not None
+
+
+def _obey(runner: Runner, request: Request) -> None:
+    requests = [request]
+    if request.name == thermostat.REQUEST:
+        try:
+            requests = thermostat.thermostat_requests(runner.loop.settings, request.text)
+        except ValueError as error:
+            runner.announce("request_refused", f"The request {request.name!r} was refused: {error}.")
+            return
+    for each in requests:
+        runner.feed(each)

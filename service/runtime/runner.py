@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from math import ceil, inf
+from math import ceil, inf, isnan
 from typing import Any, Protocol
 
 from service.loop.cascade import inner_report
@@ -21,6 +21,8 @@ from service.mqtt.inbox import Inbox
 from service.mqtt.payloads import CommandFormat
 from service.mqtt.taps import loop_taps
 from service.mqtt.topics import Topics
+from service.runtime.recent_events import RecentEvents
+from service.runtime.sparkplug import SparkplugRouter
 from service.runtime.tape import Tape
 from service.runtime.timers import Timer, Timers
 
@@ -28,7 +30,6 @@ log = logging.getLogger(__name__)
 
 # Each kind of event may come in a burst of this many, and then once a second.
 EVENT_BURST = 20
-RECENT_EVENTS = 50
 # An MQTT 5 broker discards a command that it could not deliver within this many sample times.
 EXPIRY_SAMPLES = 2
 WARNINGS = frozenset(
@@ -55,6 +56,7 @@ class Host(Protocol):
     inbox: Inbox
     latency: Latency
     timers: Timers
+    sparkplug: SparkplugRouter
 
     def noteworthy(self, runner: "Runner", routine: bool) -> None:
         """The loop has changed in a way that should be saved, and may listen to other topics now.
@@ -68,7 +70,7 @@ class Runner:
         self.taps = list(loop_taps(settings))
         self.inners: dict[int, tuple[Runner, int]] = {}
         """For each command that is a setpoint: the inner loop, and which of its measurements."""
-        self.recent: deque[dict[str, Any]] = deque(maxlen=RECENT_EVENTS)
+        self.recent = RecentEvents()
         self.answer: tuple[str, str] | None = None
         """The kind and reason of the event that answered the last request."""
         self.trend = Trend(loop)
@@ -82,6 +84,7 @@ class Runner:
         self.changed = self.urgent = True
         """Since the state was last published: anything at all, and anything worth an event."""
         self._outlets = [(each.topic or "", CommandFormat(each).write) for each in settings.command]
+        self._metrics = {index for index, each in enumerate(settings.command) if each.sparkplug}
         self._expiry = ceil(EXPIRY_SAMPLES * settings.sample_time)
         self._reports: dict[int, InnerReport] = {}
         self._unsent: deque[dict[str, Any]] = deque(maxlen=EVENT_BURST)
@@ -170,11 +173,19 @@ class Runner:
             self._host.timers.cancel(self._timer)
         self._timer, self._armed = None, -inf
 
+    def repeat(self, index: int) -> None:
+        """Send the command that is in force once more, if there is one."""
+        loop = self.loop
+        if loop.driving and loop.linked and not isnan(value := loop.actuators[index].sent):
+            self._send([(index, value)])
+
     def _send(self, commands: Sequence[Command]) -> None:
         for index, value in commands:
             if index in self.inners:
                 inner, measurement = self.inners[index]
                 inner.feed(OuterCommand(measurement, value))
+            elif index in self._metrics:
+                self._host.sparkplug.send(self, index, value, self._expiry)
             else:
                 topic, write = self._outlets[index]
                 self._host.connection.publish(topic, write(value), False, self._expiry)

@@ -1,0 +1,1 @@
+"""Sparkplug B 3.0, from a host application's side. No I/O and no clock."""

@@ -2,16 +2,23 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from math import floor, log10
 from typing import Any, get_args
 
 from service import __version__
 from service.config.loop import LoopSettings, Mode
+from service.config.signals import CommandSettings, MeasurementSettings
 from service.monitor.health import PROBLEM_PHASES
+from service.mqtt.thermostat import REQUEST, off_value, temperature_scale
 from service.mqtt.topics import Topics
 
 # Home Assistant refuses a smaller step, and a longer state.
 SMALLEST_STEP, LONGEST_STATE = 0.001, 255
+# A command within this share of its range from off is idle.
+IDLE_SHARE = 0.01
+# Degrees. Over a wider range than this, a thermostat's buttons move in whole ones.
+FINE_SPAN = 100
 
 Component = dict[str, Any]
 
@@ -25,7 +32,7 @@ def device_id(topics: Topics, name: str) -> str:
 def device(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Any]:
     """No name that a user chose goes into a template, where Home Assistant would run it."""
     identity = device_id(topics, name)
-    components = _readings(settings) | _controls(topics, name, settings)
+    components = _readings(settings) | _controls(topics, name, settings) | _thermostat(topics, name, settings)
     return {
         "device": {
             "identifiers": [identity],
@@ -42,7 +49,17 @@ def device(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Any]:
 
 
 def _entity(platform: str, name: str, expression: str, **options: Any) -> Component:
-    return {"platform": platform, "name": name, "value_template": f"{{{{ {expression} }}}}", **options}
+    return {"platform": platform, "name": name, "value_template": _template(expression), **options}
+
+
+def _template(expression: str) -> str:
+    return f"{{{{ {expression} }}}}"
+
+
+def _unit(channel: MeasurementSettings | CommandSettings) -> Component:
+    if scale := temperature_scale(channel.unit):
+        return {"unit_of_measurement": f"°{scale}", "device_class": "temperature"}
+    return {"unit_of_measurement": channel.unit} if channel.unit else {}
 
 
 def _title(role: str, channel: str | None) -> str:
@@ -76,6 +93,7 @@ def _readings(settings: LoopSettings) -> dict[str, Component]:
                 _value(key, i, len(channels)),
                 state_class="measurement",
                 suggested_display_precision=_decimals(channel.range),
+                **_unit(channel),
             )
     return components
 
@@ -85,25 +103,111 @@ def _controls(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Co
     components = {
         "mode": _entity(
             "select", "Mode", "value_json.mode", options=modes, command_topic=topics.setter(name, "mode")
-        )
+        ),
+        "retune": {
+            "platform": "button",
+            "name": "Retune",
+            "command_topic": topics.setter(name, "retune"),
+            "entity_category": "config",
+        },
+        "freeze": _entity(
+            "switch",
+            "Freeze",
+            "'ON' if value_json.frozen else 'OFF'",
+            command_topic=topics.setter(name, "freeze"),
+            entity_category="config",
+        ),
     }
-    count = len(settings.measurement)
-    for i, channel in enumerate(settings.measurement):
-        low, high = channel.setpoint_range
-        number = components[f"setpoint_{i}"] = _entity(
+    components |= _numbers(topics, name, "setpoint", "setpoint", settings.measurement)
+    if "manual" in modes:
+        components |= _numbers(topics, name, "output", "command", settings.command)
+    return components
+
+
+def _numbers(
+    topics: Topics,
+    name: str,
+    request: str,
+    key: str,
+    channels: Sequence[MeasurementSettings | CommandSettings],
+) -> dict[str, Component]:
+    """One for each channel, which shows `key` of the state and is set by `request`."""
+    components, count = {}, len(channels)
+    for i, channel in enumerate(channels):
+        low, high = channel.setpoint_range if isinstance(channel, MeasurementSettings) else channel.range
+        number = components[f"{request}_{i}"] = _entity(
             "number",
-            _title("Setpoint", channel.name),
-            _value("setpoint", i, count),
-            command_topic=topics.setter(name, "setpoint"),
+            _title(request.capitalize(), channel.name),
+            _value(key, i, count),
+            command_topic=topics.setter(name, request),
             min=low,
             max=high,
             step=max(10.0 ** -_decimals(channel.range), SMALLEST_STEP),
             mode="box",
+            **_unit(channel),
         )
         if count > 1:
             # A request sets every channel, so each entity keeps the whole list as an attribute.
-            items = ["value" if j == i else f"this.attributes.setpoints[{j}]" for j in range(count)]
-            number["command_template"] = f"[{', '.join(f'{{{{ {item} }}}}' for item in items)}]"
+            items = ["value" if j == i else f"this.attributes.{request}s[{j}]" for j in range(count)]
+            number["command_template"] = f"[{', '.join(map(_template, items))}]"
             number["json_attributes_topic"] = topics.state(name)
-            number["json_attributes_template"] = "{{ {'setpoints': value_json.setpoint} | tojson }}"
+            number["json_attributes_template"] = _template(f"{{'{request}s': value_json.{key}}} | tojson")
     return components
+
+
+def _thermostat(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Component]:
+    measurement, state = settings.measurement[0], topics.state(name)
+    scale = temperature_scale(measurement.unit)
+    if scale is None or len(settings.measurement) > 1:
+        return {}
+    on = {"positive": "heat", "negative": "cool", None: "auto"}[settings.tuning.sign]
+    low, high = measurement.setpoint_range
+    climate = {
+        "platform": "climate",
+        # As the device's main entity, it takes the device's name.
+        "name": None,
+        "temperature_unit": scale,
+        "precision": 0.1,
+        "min_temp": low,
+        "max_temp": high,
+        "temp_step": 0.5 if high - low <= FINE_SPAN else 1,
+        "current_temperature_topic": state,
+        "current_temperature_template": _template("value_json.measurement"),
+        "temperature_state_topic": state,
+        "temperature_state_template": _template("value_json.setpoint"),
+        "temperature_command_topic": topics.setter(name, "setpoint"),
+        "modes": ["off"] if settings.obstacle("auto") else ["off", on],
+        "mode_state_topic": state,
+        "mode_state_template": _template(f"'{on}' if value_json.mode == 'auto' else 'off'"),
+        "mode_command_topic": topics.setter(name, REQUEST),
+        "mode_command_template": _template("'off' if value == 'off' else 'on'"),
+        "action_topic": state,
+        "action_template": _action(settings),
+    }
+    return {"climate": climate}
+
+
+def _action(settings: LoopSettings) -> str:
+    """Heating or cooling, by the sum of each command's distance from off, signed as its effect is."""
+    terms, count = [], len(settings.command)
+    for i, command in enumerate(settings.command):
+        off, span = off_value(command), command.range[1] - command.range[0]
+        # In `observe` there is no command, but what another controller applies may be known.
+        known = (
+            f"[{_value('command', i, count)}, {_value('applied', i, count)}, {off}] | reject('none') | first"
+        )
+        terms.append(f"{_direction(settings, i)} * (({known}) - {off}) / {span}")
+    return f"{{% set effort = {' + '.join(terms)} %}}" + _template(
+        f"'heating' if effort > {IDLE_SHARE} else 'cooling' if effort < -{IDLE_SHARE} "
+        "else 'idle' if value_json.mode == 'auto' else 'off'"
+    )
+
+
+def _direction(settings: LoopSettings, command: int) -> str:
+    """1 for a command that heats and -1 for one that cools. With nothing to go by, it heats."""
+    if settings.tuning.sign:
+        return "1" if settings.tuning.sign == "positive" else "-1"
+    several = len(settings.command) + len(settings.disturbance) > 1
+    path = f"value_json.model.channels[0][{command}]" if several else "value_json.model"
+    # The numerator has the sign of the gain, and unlike the gain is there for a plant that integrates.
+    return f"(-1 if value_json.model and {path}.b | reject('none') | sum < 0 else 1)"

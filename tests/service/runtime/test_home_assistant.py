@@ -4,6 +4,7 @@ import json
 import re
 from contextlib import closing
 
+import pytest
 from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
@@ -34,6 +35,7 @@ def shown(peer, config):
     return {
         each["name"]: render(each["value_template"], value_json=state)
         for each in config["components"].values()
+        if "value_template" in each
     }
 
 
@@ -71,6 +73,67 @@ def test_a_loop_is_a_device_that_can_be_read_and_set(tmp_path, broker, peer):
         first, second = (json.loads(peer.next(topic("column")).payload)["components"] for _ in range(2))
         assert first["setpoint_1"] == {"platform": "number"}
         assert second.keys() == parts.keys()
+
+
+def test_a_temperature_loop_is_a_thermostat_whose_off_turns_the_heater_off(tmp_path, broker, peer):
+    table = known_oven(tmp_path, measurement={"unit": "degC"}, command={"unit": "%", "safe": 100})
+    with Service(tmp_path, broker, {"oven": table}, **ON) as service:
+        peer.subscribe("homeassistant/#")
+        parts = json.loads(peer.next(topic("oven")).payload)["components"]
+        climate = parts["climate"]
+        units = [parts[key]["unit_of_measurement"] for key in ("measurement_0", "setpoint_0", "output_0")]
+        assert (climate["temperature_unit"], units) == ("C", ["°C", "°C", "%"])
+
+        def set_mode(mode):
+            peer.publish(climate["mode_command_topic"], render(climate["mode_command_template"], value=mode))
+
+        def thermostat():
+            keys = ("mode_state", "action", "current_temperature", "temperature_state")
+            return [render(climate[f"{key}_template"], value_json=service.state()) for key in keys]
+
+        assert peer.exchange(160) > 0
+        assert thermostat() == ["auto", "heating", "160.0", "170.0"]
+        set_mode("off")
+        assert peer.exchange(161) == 0
+        assert thermostat()[:2] == ["off", "off"]
+        peer.publish(parts["output_0"]["command_topic"], "12.5")
+        assert peer.exchange(161) == 12.5
+        assert thermostat()[:2] == ["off", "heating"]
+        set_mode(climate["modes"][1])
+        peer.publish(parts["freeze"]["command_topic"], "ON")
+        wait_until(lambda: render(parts["freeze"]["value_template"], value_json=service.state()) == "ON")
+        assert thermostat()[0] == "auto"
+        peer.publish(climate["mode_command_topic"], "warm")
+        assert "neither on nor off" in peer.event("request_refused")["reason"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "model", "command", "action"),
+    [
+        ({}, None, None, "idle"),
+        ({}, None, 40, "heating"),
+        ({}, {"b": [0.1, -0.3]}, 40, "cooling"),
+        ({}, {"b": [0.1]}, 0.5, "idle"),
+        ({"tuning": {"sign": "negative"}}, None, 40, "cooling"),
+        ({"command": {"range": [-100, 100]}}, {"b": [0.1]}, -40, "cooling"),
+        (
+            {"disturbance": {"topic": "a", "range": [0, 1]}},
+            {"channels": [[{"b": [-1]}, {"b": [9]}]]},
+            40,
+            "cooling",
+        ),
+    ],
+)
+def test_a_thermostats_action_follows_the_plants_direction(keys, model, command, action):
+    config = device(TOPICS, "a", LoopSettings.model_validate(oven(measurement={"unit": "°F"}, **keys)))
+    state = {"mode": "auto", "model": model, "command": command, "applied": None}
+    assert render(config["components"]["climate"]["action_template"], value_json=state) == action
+
+
+def test_only_a_temperature_makes_a_thermostat():
+    for unit in (None, "%", "cfm", "K"):
+        settings = LoopSettings.model_validate(oven(measurement={"unit": unit}))
+        assert "climate" not in device(TOPICS, "a", settings)["components"]
 
 
 @needs_mosquitto

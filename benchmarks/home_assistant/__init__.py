@@ -1,0 +1,1 @@
+"""The discovery messages, in a real Home Assistant."""

@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+EDGE_NODE := tests/support/edge_node
 
 .PHONY: demo test test-lowest lint format
 
 demo: $(VENV)/.run
 	$(BIN)/selftune demo $(ARGS)
 
-test: $(VENV)/.develop
+test: $(VENV)/.develop $(if $(shell command -v npm),$(EDGE_NODE)/node_modules)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto $(ARGS)
 
 # The tests, on the oldest version of each dependency that pyproject.toml allows.
@@ -28,6 +29,10 @@ lint: $(VENV)/.develop
 format: $(VENV)/.develop
 	$(BIN)/ruff check --fix
 	$(BIN)/ruff format
+
+# Where this fails, the tests that need it skip.
+$(EDGE_NODE)/node_modules: $(EDGE_NODE)/package-lock.json
+	-cd $(EDGE_NODE) && npm ci --silent --no-audit --no-fund
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

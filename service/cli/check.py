@@ -28,13 +28,15 @@ def check(
         client_class(settings.mqtt)
         make_login(settings.mqtt)
         read_token(settings.http)
-        for name, loop in settings.loops.items():
-            build_loop(name, loop)
+        events = {name: build_loop(name, loop).journal.drain() for name, loop in settings.loops.items()}
     print(f"The configuration is valid. The broker is {settings.mqtt.url}.")
     for name, loop in settings.loops.items():
         sources = ", ".join(each.topic for each in loop.measurement)
         targets = ", ".join(each.topic or each.loop or "nothing" for each in loop.command)
         print(f"{name}: {loop.mode}, every {loop.sample_time:g} s by {loop.trigger}, {sources} -> {targets}")
+        for kind, reason in events[name]:
+            if kind == "model_warning":
+                print(f"  WARNING: {reason}")
     if connect and not _show_topics(settings, seconds):
         raise typer.Exit(1)
 

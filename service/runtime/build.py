@@ -13,7 +13,7 @@ from service.loop.scaling import tuner_setup
 from service.loop.tuner import warm_up
 from service.storage import parcel
 from service.storage.checkpoint import CheckpointFiles, lacks_learning
-from service.storage.model_file import ModelFileError, load_model
+from service.storage.model_file import ModelFileError, load_model, load_warning
 
 # A log's sample time is an estimate from jittery stamps; an error this small changes no design.
 SAMPLE_TIME_TOLERANCE = 0.02
@@ -22,13 +22,18 @@ SAMPLE_TIME_TOLERANCE = 0.02
 def build_loop(name: str, settings: LoopSettings) -> Loop:
     """Raises InputError for what validation of the file alone cannot see."""
     model = fitting_model(settings.model, settings, f"loops.{name}.model") if settings.model else None
+    warning = load_warning(settings.model) if settings.model else None
     try:
         loop = Loop(name, settings, model)
     except ValueError as error:
         raise InputError(f"loops.{name}: {error}") from None
     if model is not None and loop.model is None:
         why = " ".join(reason for _, reason in loop.tuner.events)
-        raise InputError(f"loops.{name}.model: no controller can be designed on it. {why}".rstrip())
+        raise InputError(
+            f"loops.{name}.model: no controller can be designed on it. {why} {warning or ''}".rstrip()
+        )
+    if warning:
+        loop.journal.tell("model_warning", warning)
     return loop
 
 

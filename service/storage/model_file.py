@@ -24,6 +24,7 @@ VERSION = 1
 # Far beyond any real model, yet small enough that a wrong file cannot exhaust memory.
 MAX_BYTES = 4_000_000
 MAX_COEFFICIENTS = 2_000
+MAX_WARNING = 2_000  # characters; it is sent as an event
 
 
 class ModelFileError(InputError):
@@ -55,7 +56,7 @@ class _Channel(BaseModel):
 
 
 def save_model(path: Path | str, model: Model | ModelMatrix, about: Mapping[str, Any] | None = None) -> None:
-    """Write `model`, or leave the file as it was. `about` is kept for people and ignored on loading."""
+    """Write `model`, or leave the file as it was. Of `about`, only the warnings are ever read back."""
     document = {"format": FORMAT, "version": VERSION, "model": model.to_dict()}
     if about:
         document["about"] = dict(about)
@@ -77,6 +78,26 @@ def load_model(path: Path | str) -> ModelMatrix:
         raise ModelFileError(f"{path}: {error}") from None
 
 
+def load_warning(path: Path | str) -> str | None:
+    """What `identify` said against the model in a file that loads, as one line."""
+    document = _document(Path(path))
+    about = document.get("about", document) if isinstance(document, dict) else None
+    if not isinstance(about, dict):
+        return None
+    objections, warnings = (_sentences(about.get(key)) for key in ("objections", "warnings"))
+    if not (said := " ".join(dict.fromkeys(objections + warnings))):
+        return None
+    verdict = "is not fit for control" if objections else "came with warnings"
+    line = f"The model in {Path(path).name} {verdict}. {said}"
+    # The file's text reaches terminals and logs.
+    line = "".join(letter if letter.isprintable() else " " for letter in line[: MAX_WARNING + 1])
+    return line if len(line) <= MAX_WARNING else f"{line[:MAX_WARNING]}..."
+
+
+def _sentences(value: Any) -> list[str]:
+    return [each for each in value if isinstance(each, str)] if isinstance(value, list) else []
+
+
 def _document(path: Path) -> Any:
     try:
         with path.open("rb") as file:
@@ -85,7 +106,7 @@ def _document(path: Path) -> Any:
         raise ModelFileError(f"cannot read the model file: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise ModelFileError(f"larger than {MAX_BYTES // 10**6} MB, so not a model file")
-    # Only names hold other than ASCII, and they are not used: a legacy code page does no harm.
+    # Only names and warnings hold other than ASCII: a legacy code page does no harm.
     text = raw.decode(json.detect_encoding(raw), errors="replace")
     try:
         return json.loads(text)

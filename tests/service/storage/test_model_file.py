@@ -3,7 +3,7 @@ import json
 import pytest
 
 from estimators import Model, ModelMatrix
-from service.storage.model_file import MAX_BYTES, ModelFileError, load_model, save_model
+from service.storage.model_file import MAX_BYTES, ModelFileError, load_model, load_warning, save_model
 
 OVEN = Model([1, -0.9], [0.1, 1 / 3], [1, 0.2], [1, -0.5], delay=3, variance=0.01, sample_time=10)
 FIELDS = OVEN.to_dict()
@@ -64,6 +64,24 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, cause):
     (tmp_path / "m.json").write_text(content if isinstance(content, str) else json.dumps(content))
     with pytest.raises(ModelFileError, match=f"m.json: .*{cause}"):
         load_model(tmp_path / "m.json")
+
+
+@pytest.mark.parametrize(
+    ("document", "warning"),
+    [
+        (FIELDS, None),
+        ({"model": FIELDS, "about": {"warnings": []}}, None),
+        ({"model": FIELDS, "about": "mine", "warnings": 3}, None),
+        ({"model": FIELDS, "about": {"warnings": ["Poor fit."]}}, "came with warnings. Poor fit."),
+        (
+            {"model": FIELDS, "warnings": ["A.", "B.\x1b"], "objections": ["B.\x1b"]},
+            "is not fit for control. B.  A.",
+        ),
+    ],
+)
+def test_the_warnings_in_a_file_are_read_back_as_one_line(tmp_path, document, warning):
+    (tmp_path / "m.json").write_text(json.dumps(document))
+    assert load_warning(tmp_path / "m.json") == (warning and f"The model in m.json {warning}")
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -23,7 +23,7 @@ def _order(text: str, least: int = 0) -> Any:
 def identify(
     logs: Annotated[
         list[Path],
-        typer.Argument(metavar="LOG...", help="CSV or other text tables, workbooks, or a recording."),
+        typer.Argument(metavar="LOG...", help="Text, workbooks, MATLAB files, gzip, zip, or a recording."),
     ],
     inputs: Annotated[
         list[str],
@@ -56,11 +56,31 @@ def identify(
     save_config: Annotated[
         Path | None, typer.Option(metavar="FILE.toml", help="Write a loop that observes, and its model.")
     ] = None,
+    before: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="VALUE", help="The input before the log, with the plant at rest. For each input."
+        ),
+    ] = None,
+    first: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="As 10min from the start, or a date and time."),
+    ] = None,
+    last: Annotated[str | None, typer.Option("--to", metavar="TIME", help="As --from.")] = None,
+    decimate: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Average N samples into one; 1 keeps all. Found when absent."),
+    ] = None,
+    keep_bad: Annotated[
+        bool, typer.Option("--keep-bad", help="Fit to dropouts, frozen values and spikes too.")
+    ] = False,
     time: Annotated[
         list[str] | None,
         typer.Option(metavar="COL", help="The time column; twice for date and clock; or none."),
     ] = None,
-    time_unit: Annotated[TimeUnit | None, typer.Option(help="The unit of a time given as a number.")] = None,
+    time_unit: Annotated[
+        TimeUnit | None, typer.Option(help="The unit of a time given as a number, or of the 34 in 12:34.")
+    ] = None,
     sample_time: Annotated[
         str | None,
         typer.Option(metavar="DURATION", help="Between rows without times; else resample to this."),
@@ -79,6 +99,12 @@ def identify(
     if len(inputs) > MAX_INPUTS or len(outputs) > MAX_OUTPUTS:
         raise InputError(f"the limit is {MAX_INPUTS} inputs and {MAX_OUTPUTS} outputs")
 
+    from service.offline.archives import check_unpacked_size
+
+    # Before the numerical packages, which take seconds to load.
+    for path in logs:
+        check_unpacked_size(path)
+
     from service.offline.identify.command import Destinations, run
     from service.offline.identify.fitting import Options
     from service.offline.identify.search import Structure
@@ -93,11 +119,35 @@ def identify(
         encoding=encoding,
         sheet=sheet,
         sample_time=None if sample_time is None else _seconds(sample_time),
+        first=first,
+        last=last,
     )
     structure = Structure(na, nb, nc, nd, tuple(delay or ()))
-    options = Options(estimator.lower(), structure, validate, track, compare_orders=report is not None)
+    options = Options(
+        estimator.lower(),
+        structure,
+        validate,
+        track,
+        compare_orders=report is not None,
+        before=tuple(map(_level, before or ())),
+        decimate=decimate,
+        screen=not keep_bad,
+    )
     model_path = save_model or (save_config and save_config.parent / f"{save_config.stem}.model.json")
     run(logs, (inputs, outputs), reading, options, Destinations(report, model_path, save_config), as_json)
+
+
+def _level(text: str) -> float:
+    from service.offline.logs.cells import LARGEST_READING, SWITCH
+    from service.values import to_number
+
+    try:
+        value = SWITCH[text.lower()] if text.lower() in SWITCH else to_number(text)
+    except ValueError as error:
+        raise InputError(f"--before: {error}") from None
+    if abs(value) >= LARGEST_READING:
+        raise InputError(f"--before: {value:g} is too large to be an input")
+    return value
 
 
 def _seconds(text: str) -> float:

@@ -15,9 +15,11 @@ from matplotlib.figure import Figure
 
 from estimators._jit import Vector
 from service.offline.page import Chart
+from service.offline.words import shortened
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 MEASURED, MODEL, COMMAND, RIVAL, FAINT = "#52606d", "#0072b2", "#009e73", "#d55e00", "#e4e7eb"
+LEFT_OUT = "#cc79a7"
 
 _WIDTH = 10.0  # inches
 _COLUMNS = 1000  # about the pixels across a chart
@@ -54,7 +56,7 @@ def panels(
 
 def literal(text: str, width: int = 28) -> str:
     """A user's text as a label: wrapped, and never taken for mathematics."""
-    return textwrap.fill(text, width, max_lines=3, placeholder="...").replace("$", r"\$")
+    return textwrap.fill(shortened(text, 3 * width), width).replace("$", r"\$")
 
 
 def trace(axes: Axes, x: Vector, y: Vector, **style: Any) -> None:
@@ -70,9 +72,13 @@ def band(axes: Axes, x: Vector, low: Vector, high: Vector) -> None:
     axes.fill_between(x, low, high, color=MODEL, alpha=0.2, linewidth=0)
 
 
-def legend_above(figure: Figure, axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper right", ncols=len(labels))
+def legend_above(figure: Figure, *panels: Axes) -> None:
+    handles = {
+        label: handle
+        for axes in panels
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(list(handles.values()), list(handles), loc="outside upper right", ncols=len(handles))
 
 
 def finished(figure: Figure, description: str) -> Chart:

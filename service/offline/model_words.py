@@ -5,9 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from estimators import ModelMatrix
+from estimators import Model, ModelMatrix
 from service.config.loop import LoopSettings
-from service.offline.identify.features import gain_or_slope, response_time
+from service.offline.identify.features import (
+    doubling_time,
+    gain_or_slope,
+    integrators,
+    lags,
+    oscillation,
+    response_time,
+    starts_backwards,
+)
 from service.offline.traces import column_names
 from service.offline.words import duration, figure
 
@@ -20,17 +28,29 @@ def model_lines(model: ModelMatrix | None, settings: LoopSettings) -> Iterator[s
     for output, row in zip(column_names(settings, "measurement"), model.channels, strict=False):
         for name, channel in zip(inputs, row, strict=False):
             path = "" if model.shape == (1, 1) else f"{name} to {output}: "
-            if not channel.b.any():
-                yield f"{path}no effect"
-                continue
-            size = figure(gain_or_slope(channel))
-            parts = [f"gain {size}" if channel.gain is not None else f"integrates, {size} a second"]
-            parts.append(f"delay {duration(channel.delay * channel.sample_time)}")
-            if np.abs(channel.poles).max(initial=0) > 1 + 1e-7:
-                parts.append("unstable")
-            elif (seconds := response_time(channel)) is not None:
-                parts.append(f"63% of a step in {duration(seconds)}")
-            yield path + ", ".join(parts)
+            yield path + (", ".join(_traits(channel)) if channel.b.any() else "no effect")
+
+
+def _traits(model: Model) -> Iterator[str]:
+    size, order, doubling = figure(gain_or_slope(model)), integrators(model), doubling_time(model)
+    if order > 1:
+        yield f"integrates {order} times, {size} a second to the power {order}"
+    elif order:
+        yield f"integrates, {size} a second"
+    elif doubling is None:
+        yield f"gain {size}"
+    if doubling is not None:
+        yield "swings for ever" if np.isinf(doubling) else f"unstable, doubling in {duration(doubling)}"
+    if times := lags(model):
+        yield f"lag{'s' * (len(times) > 1)} {' and '.join(map(duration, times))}"
+    # A command is felt one sample later at the soonest, and that sample is part of the delay.
+    yield f"delay {duration((model.delay + int(np.flatnonzero(model.b)[0])) * model.sample_time)}"
+    if ringing := oscillation(model):
+        yield f"rings with a period of {duration(ringing[0])} and damping {ringing[1]:.2g}"
+    if doubling is None and starts_backwards(model):
+        yield "first moves the wrong way"
+    if doubling is None and (seconds := response_time(model)) is not None:
+        yield f"63% of a step in {duration(seconds)}"
 
 
 def model_json(model: ModelMatrix | None) -> dict[str, Any] | None:

@@ -8,9 +8,28 @@ def plain(text: str) -> str:
     return "".join(" " if unicodedata.category(letter) in ("Cc", "Cs") else letter for letter in text).strip()
 
 
+def shortened(text: str, longest: int) -> str:
+    """Without its middle, if too long. Tags differ most at their ends, so more of the end is kept."""
+    start = longest // 4
+    return text if len(text) <= longest else f"{text[:start]}...{text[start + 3 - longest :]}"
+
+
+def told_apart(names: list[str], longest: int) -> list[str]:
+    """Each shortened. Where that would make two alike, they start where they first differ."""
+    short = [shortened(name, longest) for name in names]
+
+    def distinct(name: str, cut: str) -> str:
+        alike = {other for other, its in zip(names, short, strict=True) if its == cut}
+        shared = next((n for n, letters in enumerate(zip(*alike, strict=False)) if len(set(letters)) > 1), 0)
+        return (
+            cut if len(alike) == 1 else "..." + shortened(name[max(shared - longest // 6, 0) :], longest - 3)
+        )
+
+    return list(map(distinct, names, short))
+
+
 def quoted(text: str, longest: int = 60) -> str:
-    text = plain(text)
-    return f'"{text}"' if len(text) <= longest else f'"{text[:longest]}..."'
+    return f'"{shortened(plain(text), longest)}"'
 
 
 def count(number: int, noun: str) -> str:

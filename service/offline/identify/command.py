@@ -20,6 +20,7 @@ from service.storage.model_file import save_model
 
 # The search ends when nothing improves, so its length is not known: this many tries an input is usual.
 _USUAL_TRIES = 80
+_ABOUT = ("inputs", "outputs", "estimator", "samples", "fit", "warnings", "objections")
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,7 @@ def _write(found: Identification, logs: Sequence[Path], to: Destinations) -> Non
         raise InputError(f"{to.model} is not written, as the log supports no model")
     with writing(to.model):
         summary = as_json(found)
-        about = {
-            key: summary[key] for key in ("inputs", "outputs", "estimator", "samples", "fit", "warnings")
-        }
+        about = {key: summary[key] for key in _ABOUT}
         save_model(to.model, for_a_loop(found.model) if to.configuration else found.model, about)
     if to.configuration:
         with writing(to.configuration):

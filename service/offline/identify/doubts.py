@@ -6,9 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from estimators._jit import Vector
-from service.offline.identify.features import gain_or_slope, settling_samples, time_constants
+from service.offline.identify.features import gain_or_slope, lags, settling_samples
+from service.offline.identify.loop_file import command_count
 from service.offline.identify.match import POOR_FIT
-from service.offline.identify.preparation import held, moves
+from service.offline.identify.preparation import changes, held, moves
 from service.offline.identify.result import Channel, Identification, OutputModel
 from service.offline.logs import Log
 from service.offline.words import figure, quoted
@@ -16,6 +17,14 @@ from service.offline.words import figure, quoted
 _VAGUE_GAIN = 0.5  # the 95% margin as a share of the gain
 _ALIKE = 0.98  # correlation of two inputs
 _OVERSAMPLED = 1000  # samples in a time constant
+# Shares of an output's span: this near an end is at it; this much movement is more than a start off balance.
+_AT_AN_END, _UNDRIVEN = 0.05, 0.25
+_OPENING = 3  # samples for which a step's input must hold
+_UNDER_WAY = 10  # deviations of the noise that the output moves by meanwhile
+
+
+class Objection(str):
+    """A doubt so grave that the model should not be controlled with."""
 
 
 def about_inputs(log: Log) -> Iterator[str]:
@@ -23,18 +32,24 @@ def about_inputs(log: Log) -> Iterator[str]:
     active = [n for n in range(u.shape[1]) if moves(u[:, n])]
     for position, label in enumerate(log.inputs):
         if position not in active:
-            yield (
+            yield (Objection if position < command_count(log) else str)(
                 f"No excitation: {quoted(label.name)} is constant, so its effect cannot be found. "
-                "Log a few steps of it, starting before the first."
+                + (
+                    ""
+                    if log.rest_rows
+                    else "If the log begins with its step, give its earlier value with --before. "
+                )
+                + ("Log" if log.rest_rows else "Otherwise log")
+                + " a few steps of it, starting before the first."
             )
         elif _is_one_tone(u[:, position]):
-            yield (
+            yield (Objection if position < command_count(log) else str)(
                 f"Too little excitation: {quoted(label.name)} is one ramp or one sine, which many plants "
                 "answer alike. Log a few steps of it."
             )
     for first, second in combinations(active, 2):
         if abs(np.corrcoef(u[:, first], u[:, second])[0, 1]) > _ALIKE:
-            yield (
+            yield (Objection if first < command_count(log) else str)(
                 f"{quoted(log.inputs[first].name)} and {quoted(log.inputs[second].name)} move together, so "
                 "their effects cannot be told apart. Step them one at a time."
             )
@@ -54,7 +69,7 @@ def _is_one_tone(u: Vector) -> bool:
 
 def about_model(found: Identification) -> Iterator[str]:
     log = found.log
-    for label, output in zip(log.outputs, found.outputs, strict=True):
+    for number, (label, output) in enumerate(zip(log.outputs, found.outputs, strict=True)):
         yield from _about_fit(quoted(label.name), output)
         if output.training_fit < POOR_FIT and _wanders(held(log.u)[:, 0]):
             yield (
@@ -67,10 +82,21 @@ def about_model(found: Identification) -> Iterator[str]:
                 f"The log is too short for {quoted(label.name)} to settle after each input in turn. The "
                 "share of each input is less sure than its ± suggests, even where the fit is good."
             )
+        if not log.rest_rows and _opens_with_a_response(found, output, log.y[:, number]):
+            yield (
+                f"{quoted(label.name)} is already on its way when the log begins, so the model rests on a "
+                "guess at what came before. If the plant was at rest until then, as in a test from cold, "
+                "give the earlier value of each input with --before."
+            )
+        steered = any(
+            not _is_vague(each) for each in output.channels[: command_count(log)] if not each.is_zero
+        )
         for position, (source, channel) in enumerate(zip(log.inputs, output.channels, strict=True)):
             if not channel.is_zero:
                 path = f"from {quoted(source.name)} to {quoted(label.name)}"
-                yield from _about_channel(path, channel, found.fitted_rows)
+                yield from _about_channel(
+                    path, channel, found.fitted_rows, steered or position >= command_count(log)
+                )
                 yield from _about_drift(path, [stretch.channels[position] for stretch in output.drift])
 
 
@@ -88,32 +114,58 @@ def _about_fit(name: str, output: OutputModel) -> Iterator[str]:
         )
     worst = output.training_fit if output.fit is None else min(output.fit, output.training_fit)
     if worst < POOR_FIT <= output.training_fit:
-        yield (
+        yield Objection(
             f"Poor fit for {name} on the rows held out: {output.fit:.0f}%, against "
             f"{output.training_fit:.0f}% on the rows fitted. The plant or its load changed, or it is not "
             "linear; --track shows drift."
         )
     elif worst < POOR_FIT:
-        yield (
+        yield Objection(
             f"Poor fit for {name}: {worst:.0f}%. The inputs given explain "
             "little of it. Do not control with this model: add the missing inputs, or log larger steps."
         )
 
 
-def _about_channel(path: str, channel: Channel, rows: int) -> Iterator[str]:
+def _opens_with_a_response(found: Identification, output: OutputModel, y: Vector) -> bool:
+    """Whether the log starts at one end of the output's range, which the first inputs would not hold."""
+    known = np.isfinite(y)
+    start, low, high = y[known][0], *np.quantile(y[known], [0.02, 0.98])
+    at_an_end = min(start - low, high - start) < _AT_AN_END * (high - low)
+    if not at_an_end or any(each.model.gain is None for each in output.channels):
+        return False
+    u = held(found.log.u)
+    opening = y[: min((int(at[0]) for column in u.T if len(at := changes(column))), default=len(y))]
+    opening = opening[np.isfinite(opening)]
+    noise = np.sqrt(output.channels[0].model.variance)
+    if len(opening) < _OPENING or abs(opening[-1] - start) < _UNDER_WAY * noise:
+        return False
+    # What the output does beyond its answer to the moves that were logged.
+    driven = sum(
+        each.model.simulate(column - column[0]) for each, column in zip(output.channels, u.T, strict=True)
+    )
+    free = output.simulated - driven
+    return bool(np.ptp(free) > _UNDRIVEN * (high - low))
+
+
+def _is_vague(channel: Channel) -> bool:
+    return float(channel.margin(gain_or_slope)) > _VAGUE_GAIN * abs(gain_or_slope(channel.model))
+
+
+def _about_channel(path: str, channel: Channel, rows: int, dispensable: bool) -> Iterator[str]:
+    """A channel is `dispensable` if control of its output does not hang on it."""
     model = channel.model
     gain, margin = gain_or_slope(model), float(channel.margin(gain_or_slope))
-    if margin > _VAGUE_GAIN * abs(gain):
-        yield (
+    if _is_vague(channel):
+        yield (str if dispensable else Objection)(
             f"The gain {path} is uncertain ({figure(gain)} ± {figure(margin)}): there is too little "
             "excitation for the noise, or no effect. Log larger or longer steps."
         )
-    slowest = max(time_constants(model), default=0.0) / model.sample_time
+    slowest = max(lags(model), default=0.0) / model.sample_time
     if slowest > rows / 2:
         yield f"The log is too short to see the response {path} settle, so its gain is extrapolated."
     elif slowest > _OVERSAMPLED:
         yield (
-            f"The response {path} takes {figure(slowest)} samples; a longer --sample-time gives a model that "
+            f"The response {path} takes {figure(slowest)} samples; --decimate gives a model that "
             "is better conditioned."
         )
 

@@ -10,7 +10,8 @@ from estimators import Model
 from estimators._jit import Vector
 from service.offline.identify import methods
 from service.offline.identify.feedback import reacts_to_output
-from service.offline.identify.match import Match, held_out_fit
+from service.offline.identify.match import POOR_FIT, Match, held_out_fit
+from service.offline.identify.orders import HIGHEST_ORDER, Errors, raised, unfiltered
 from service.offline.identify.prediction_error import (
     RADIUS,
     Candidate,
@@ -19,15 +20,28 @@ from service.offline.identify.prediction_error import (
     radius,
     stabilised,
 )
-from service.offline.identify.preparation import Scaled, busiest, scale
+from service.offline.identify.preparation import Scaled, busiest, moved_to, rows_to_fit, scale
 from service.offline.identify.result import Channel, OutputModel, Residuals, Stretch
-from service.offline.identify.search import MAX_NOISE_ORDER, Choice, Search, Structure, choose
+from service.offline.identify.search import (
+    MAX_NA,
+    MAX_NB,
+    MAX_NOISE_ORDER,
+    Choice,
+    Search,
+    Structure,
+    choose,
+    longest_delay,
+)
 from service.offline.logs import Log
-from service.offline.words import quoted
+from service.offline.words import count, quoted
 
 # The structure is searched on this many rows at most; the parameters are then fitted to all.
 SEARCH_ROWS = 10_000
+DEFAULT_SHARE = 0.3  # of the log, held out
 _CORRELATION_LAGS = 25
+# A simulation whose loss is within this factor of the predictor's leaves only white noise to explain.
+_NEARLY_WHITE = 1.3
+_NEGLIGIBLE = 0.02  # a simulation's error, as a share of the output's deviation
 _MOST_STRETCHES, _SHORTEST_STRETCH = 12, 60
 
 
@@ -35,9 +49,13 @@ _MOST_STRETCHES, _SHORTEST_STRETCH = 12, 60
 class Options:
     estimator: str = methods.DEFAULT
     structure: Structure = field(default_factory=Structure)
-    validate: float = 0.3
+    validate: float = DEFAULT_SHARE
     track: bool = False
     compare_orders: bool = False
+    before: tuple[float, ...] = ()
+    """Each input's value before the log, with the plant at rest."""
+    decimate: int | None = None
+    screen: bool = True
 
 
 class OutputFitter:
@@ -68,6 +86,8 @@ class OutputFitter:
             settling = max(branch.memory for branch in choice.candidate.branches)
             problem = self._problem(self._rows, settling)
             choice = self._search(problem, tick)
+        choice, highest = self._raise_orders(problem, choice, settling, tick)
+        self._name_limits(problem, choice.candidate, highest)
         ladder = self._loss_by_order(problem, choice, tick) if self._options.compare_orders else np.zeros(0)
         drift = self._drift(self._problem(len(self._data.y), settling), choice) if self._options.track else ()
         if self._options.estimator != methods.DEFAULT:
@@ -105,17 +125,86 @@ class OutputFitter:
         candidate, whitened = choose(
             part, self._fixed, replace(circumstances, opens_steady=False, at_rest=False), tick
         )
-        candidate = _moved_to(problem, candidate, lead_in=not circumstances.at_rest)
+        candidate = moved_to(problem, candidate, lead_in=not circumstances.at_rest)
         if whitened:
             return Choice(problem.refined(candidate, steps=6), True)
-        plant = problem.refined(replace(candidate, c=np.ones(1), d=np.ones(1)), steps=6)
+        plant = problem.refined(unfiltered(candidate), steps=6)
         return Choice(replace(plant, c=candidate.c, d=candidate.d), False)
+
+    def _raise_orders(
+        self, problem: Problem, choice: Choice, settling: int, tick: Callable[[], None]
+    ) -> tuple[Choice, int]:
+        """And the highest order that could have been chosen."""
+        data, fixed, rows = self._data, self._fixed, self._rows
+        if rows == len(data.y):
+            rows = rows_to_fit(self._log, self._active, DEFAULT_SHARE)[0]
+        if rows == len(data.y) or (fixed.na, fixed.nb) != (None, None):
+            return choice, MAX_NA
+        enough = max(_NEARLY_WHITE * problem.loss(choice.candidate), _NEGLIGIBLE**2)
+        if problem.simulation_loss(choice.candidate) < enough:
+            return choice, HIGHEST_ORDER
+        early, circumstances = self._problem(rows, settling), data.circumstances
+        part, judged, fitted = (
+            busiest(early, SEARCH_ROWS),
+            data.trusted(settling),
+            np.arange(len(data.y)) < rows,
+        )
+        # Under feedback only the prediction error is sound.
+        closed = circumstances.least_delay > 0
+
+        def placed(candidate: Candidate, on: Problem) -> Candidate:
+            if part is early:
+                return on.levelled(candidate)
+            return moved_to(on, candidate, lead_in=on is part or not circumstances.at_rest)
+
+        def matches(candidate: Candidate) -> list[Match]:
+            simulated = placed(candidate, early).simulate(data.u)
+            return [Match.of(data.y[each], simulated[each]) for each in (judged & fitted, judged & ~fitted)]
+
+        def errors(candidate: Candidate) -> Errors:
+            tick()
+            return Errors(*(each.error for each in matches(candidate)))
+
+        start = placed(choice.candidate if closed else unfiltered(choice.candidate), part)
+        best = raised(part, start, None if fixed.delays else circumstances.least_delay, errors)
+        before, after = (matches(each)[1].percent or 0.0 for each in (start, best))
+        if best is start or after < POOR_FIT:
+            return choice, HIGHEST_ORDER
+        self._log.remarks.note(
+            f"The orders for {self._name} were raised, as that lifts the fit on the last "
+            f"{1 - rows / len(data.y):.0%} of the log from {before:.0f}% to {after:.0f}%."
+        )
+        best = problem.refined(placed(best, problem), steps=10)
+        if not closed:
+            best = Search(problem, fixed, circumstances, tick).polished_noise(best)
+        return Choice(best, closed), HIGHEST_ORDER
+
+    def _name_limits(self, problem: Problem, candidate: Candidate, highest: int) -> None:
+        fixed, remarks = self._fixed, self._log.remarks
+        longest = longest_delay(busiest(problem, SEARCH_ROWS))
+        for position, branch in zip(self._active, candidate.branches, strict=True):
+            path = f"from {quoted(self._log.inputs[position].name)} to {self._name}"
+            if not fixed.delays and branch.delay >= longest:
+                # Among several inputs, one that has no effect may end anywhere.
+                (remarks.warn if len(self._active) > 1 else remarks.warn_against)(
+                    f"The delay {path} is at the search's limit of {count(longest, 'sample')}, so it may "
+                    "be longer and the model wrong. Give it with --delay, try --decimate, or log for longer."
+                )
+            orders = ("na", len(branch.a) - 1, highest), ("nb", len(branch.b), max(highest + 1, MAX_NB))
+            for flag, order, limit in orders:
+                if getattr(fixed, flag) is None and order >= limit:
+                    remarks.warn(f"The model {path} is at the search's limit, --{flag} {limit}.")
+        for flag, polynomial in (("nc", candidate.c), ("nd", candidate.d)):
+            if getattr(fixed, flag) is None and len(polynomial) > MAX_NOISE_ORDER:
+                remarks.note(
+                    f"The noise model of {self._name} is at the search's limit, --{flag} {MAX_NOISE_ORDER}."
+                )
 
     def _by_other_method(self, problem: Problem, found: Candidate) -> Candidate:
         name, remarks, fixed = self._options.estimator, self._log.remarks, self._fixed
         candidate = methods.estimate(name, problem, self._data.known[: self._rows], found, fixed)
         if any(radius(branch.a) >= RADIUS for branch in candidate.branches):
-            remarks.warn(
+            remarks.warn_against(
                 f"{name} gave an unstable model of {self._name}; its poles were reflected to make it stable."
             )
         branches = tuple(replace(branch, a=stabilised(branch.a)) for branch in candidate.branches)
@@ -166,9 +255,9 @@ class OutputFitter:
     def _loss_by_order(self, problem: Problem, choice: Choice, tick: Callable[[], None]) -> Vector:
         part, candidate = busiest(problem, SEARCH_ROWS), choice.candidate
         if part is not problem:
-            candidate = _moved_to(part, candidate, lead_in=True)
+            candidate = moved_to(part, candidate, lead_in=True)
         if not choice.whitened:
-            candidate = replace(candidate, c=np.ones(1), d=np.ones(1))
+            candidate = unfiltered(candidate)
         rungs = Search(part, Structure(), self._data.circumstances, tick).ladder(candidate)
         return np.array([part.loss(rung) * self._data.output_scale**2 for rung in rungs])
 
@@ -185,7 +274,7 @@ class OutputFitter:
                 lively = {position for position, moves in zip(self._active, moving, strict=True) if moves}
                 if lively:
                     guess = (
-                        _moved_to(part, choice.candidate, lead_in=False)
+                        moved_to(part, choice.candidate, lead_in=False)
                         if start > 2 * memory
                         else choice.candidate
                     )
@@ -195,16 +284,10 @@ class OutputFitter:
         return tuple(stretches)
 
 
-def _moved_to(problem: Problem, candidate: Candidate, lead_in: bool) -> Candidate:
-    """The same dynamics on other rows, which start from another state."""
-    branches = (replace(b, lead_in=0.0 if lead_in or b.integrating else None) for b in candidate.branches)
-    return problem.levelled(replace(candidate, branches=tuple(branches)))
-
-
 def _residuals(problem: Problem, candidate: Candidate) -> Residuals:
     errors = np.zeros(len(problem.y))
     errors[problem.used] = problem.errors(
-        _moved_to(problem, candidate, lead_in=True) if len(problem.y) >= 10 * SEARCH_ROWS else candidate
+        moved_to(problem, candidate, lead_in=True) if len(problem.y) >= 10 * SEARCH_ROWS else candidate
     )
     lags = min(_CORRELATION_LAGS, problem.rows // 4)
 

@@ -20,6 +20,7 @@ _HEADING = """\
 # below only cover the log), and give each command an `initial` and a `safe` value.
 """
 _NO_CLOCK = "# The log had no times, so sample_time is a guess: run identify again with --sample-time.\n"
+_OBJECTED = "# The model is not fit for control. `selftune check` says why.\n"
 
 
 def for_a_loop(model: ModelMatrix) -> ModelMatrix:
@@ -56,7 +57,7 @@ def ranges(log: Log) -> tuple[list[tuple[float, float]], list[tuple[float, float
 
 def _slugs(labels: list[Label]) -> list[str]:
     """Names that are safe in a topic, and distinct."""
-    slugs = [re.sub(r"[^a-z0-9]+", "_", label.name.lower())[:48].strip("_") or "signal" for label in labels]
+    slugs = [re.sub(r"[^a-z0-9]+", "_", label.name.lower())[-48:].strip("_") or "signal" for label in labels]
     return [f"{slug}_{number}" if slugs.count(slug) > 1 else slug for number, slug in enumerate(slugs, 1)]
 
 
@@ -84,4 +85,6 @@ def loop_configuration(log: Log, model_path: Path, path: Path) -> str:
     } | {key: group if len(group) > 1 else group[0] for key, group in groups.items() if group}
     document = {"mqtt": {"url": "mqtt://127.0.0.1:1883"}, "loops": {names[0]: loop}}
     text = re.sub(r"range = \[\s+(\S+),\s+(\S+),\s+\]", r"range = [\1, \2]", tomli_w.dumps(document))
-    return _HEADING + ("" if log.timed else _NO_CLOCK) + "\n" + text
+    return (
+        _HEADING + ("" if log.timed else _NO_CLOCK) + _OBJECTED * bool(log.remarks.objections) + "\n" + text
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from operator import methodcaller
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +12,7 @@ from estimators._jit import Vector
 from service.offline.charts import (
     COMMAND,
     FAINT,
+    LEFT_OUT,
     MEASURED,
     MODEL,
     RIVAL,
@@ -24,9 +26,12 @@ from service.offline.charts import (
 from service.offline.identify.features import gain_or_slope, response_time, settling_samples
 from service.offline.identify.proposal import Trial
 from service.offline.identify.result import Channel, Identification
-from service.offline.logs import Log
+from service.offline.logs import Label, Log
 from service.offline.page import Chart
-from service.offline.words import time_scale
+from service.offline.words import time_scale, told_apart
+
+# Characters: of a name beside an axis, and of a title across the page.
+_AXIS_NAME, _TITLE = 40, 110
 
 
 def _clock(log: Log, samples: int) -> tuple[Vector, str]:
@@ -34,15 +39,44 @@ def _clock(log: Log, samples: int) -> tuple[Vector, str]:
     return np.arange(samples) * log.sample_time / size, f"time ({unit})"
 
 
+def _log_clock(log: Log) -> tuple[Vector, str, float]:
+    """From the start of the whole log, as --from counts; and the unit in seconds."""
+    elapsed = log.timeline.elapsed
+    unit, size = time_scale(np.ptp(elapsed) / 5) if log.timed else ("samples", 1.0)
+    return elapsed / size, f"time ({unit})", size
+
+
+def _names(log: Log, longest: int) -> dict[Label, str]:
+    labels = log.outputs + log.inputs
+    return dict(zip(labels, told_apart([label.name for label in labels], longest), strict=True))
+
+
+def _axis_label(log: Log, label: Label, prefix: str = "") -> str:
+    return literal(prefix + str(Label(_names(log, _AXIS_NAME)[label], label.unit)), 24)
+
+
+def _shade_left_out(axes: Axes, found: Identification, signal: int, size: float) -> None:
+    half = found.log.sample_time / 2
+    spans = [each.times for each in found.left_out if each.signal == signal]
+    bars = [((first - half) / size, (last - first + 2 * half) / size) for first, last in spans]
+    # An edge, so that one sample in a long log still shows.
+    style: dict[str, Any] = {"color": LEFT_OUT, "alpha": 0.35, "linewidth": 0.8, "label": "left out"}
+    if bars:
+        axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), **style)
+
+
 def _each_channel(
     found: Identification, grid: list[list[Axes]], rows: int = 1
 ) -> Iterator[tuple[int, int, Channel, list[Axes]]]:
     """Each channel that has a model, with the `rows` titled panels that it gets."""
     log = found.log
+    names = _names(log, max(_TITLE // len(log.inputs), 16))
     for i, output in enumerate(found.outputs):
         for j, channel in enumerate(output.channels):
             own = [row[j] for row in grid[rows * i : rows * (i + 1)]]
-            own[0].set_title(literal(f"{log.inputs[j].name} → {log.outputs[i].name}", 110 // len(log.inputs)))
+            own[0].set_title(
+                literal(f"{names[log.inputs[j]]} → {names[log.outputs[i]]}", _TITLE // len(log.inputs))
+            )
             if not channel.is_zero:
                 yield i, j, channel, own
 
@@ -56,7 +90,7 @@ def _channel_panels(
 def data(found: Identification) -> Chart:
     log = found.log
     figure, grid = panels(len(log.outputs) + len(log.inputs), height=1.8, share_x=True)
-    time, heading = _clock(log, len(log.y))
+    time, heading, size = _log_clock(log)
     for number, ((axes,), label, values) in enumerate(
         zip(grid, log.outputs + log.inputs, [*log.y.T, *log.u.T], strict=True)
     ):
@@ -70,10 +104,11 @@ def data(found: Identification) -> Chart:
             axes.axvspan(
                 time[found.fitted_rows], time[-1], color=FAINT, alpha=0.6, zorder=0, label="held out"
             )
-        axes.set_ylabel(literal(str(label), 24))
+        _shade_left_out(axes, found, number, size)
+        axes.set_ylabel(_axis_label(log, label))
         axes.margins(x=0)
     grid[-1][0].set_xlabel(heading)
-    legend_above(figure, grid[0][0])
+    legend_above(figure, *(axes for (axes,) in grid))
     return finished(figure, "The logged signals, and the model's simulation of each output")
 
 
@@ -123,6 +158,7 @@ def frequency_responses(found: Identification) -> Chart:
 
 def residual_tests(found: Identification) -> Chart:
     figure, grid = panels(len(found.outputs), 2, height=2.1)
+    names = _names(found.log, _AXIS_NAME)
     for (own, cross), label, output in zip(grid, found.log.outputs, found.outputs, strict=True):
         tests = output.residuals
         own.vlines(
@@ -133,11 +169,11 @@ def residual_tests(found: Identification) -> Chart:
         ]
         lines = [cross.plot(row, marker=".")[0] for row in tests.input_correlation]
         if len(lines) > 1:
-            cross.legend(lines, [" " + literal(each.name, 40) for each in moving], ncols=2)
+            cross.legend(lines, [" " + literal(names[each], 40) for each in moving], ncols=2)
         for axes, title in ((own, "with their own past"), (cross, "with past inputs")):
             axes.axhspan(-tests.bound, tests.bound, color=MODEL, alpha=0.12, linewidth=0)
             axes.set(
-                title=literal(f"Residuals of {label.name} {title}", 70),
+                title=literal(f"Residuals of {names[label]} {title}", 70),
                 xlabel="lag (samples)",
                 ylabel="correlation",
             )
@@ -151,7 +187,10 @@ def loss_against_order(found: Identification) -> Chart:
         orders = np.arange(len(output.loss_by_order)) + 1
         axes.plot(orders, output.loss_by_order, color=MODEL, marker="o", clip_on=False)
         axes.set(
-            title=literal(label.name, 50), xlabel="order (na = nb)", ylabel="error variance", xticks=orders
+            title=literal(_names(found.log, _AXIS_NAME)[label], 50),
+            xlabel="order (na = nb)",
+            ylabel="error variance",
+            xticks=orders,
         )
         axes.set_ylim(0, 1.15 * output.loss_by_order.max())
     return finished(figure, "The error variance of the best model of each order")
@@ -160,12 +199,12 @@ def loss_against_order(found: Identification) -> Chart:
 def drift(found: Identification) -> Chart:
     log = found.log
     figure, grid = _channel_panels(found, rows=2, height=1.5)
-    time, heading = _clock(log, len(log.y) + 1)
+    time, heading, _ = _log_clock(log)
     for i, j, channel, (upper, lower) in _each_channel(found, grid, rows=2):
         for axes, measure in ((upper, gain_or_slope), (lower, lambda model: response_time(model) or 0.0)):
             for stretch in found.outputs[i].drift:
                 if own := stretch.channels[j]:
-                    start, end = time[stretch.start], time[stretch.end]
+                    start, end = time[stretch.start], time[stretch.end - 1]
                     axes.errorbar(
                         (start + end) / 2,
                         measure(own.model),
@@ -174,7 +213,7 @@ def drift(found: Identification) -> Chart:
                         color=MODEL,
                     )
             axes.axhline(measure(channel.model), color=RIVAL, linestyle="--")
-            axes.set_xlim(0, time[-1])
+            axes.set_xlim(time[0], time[-1])
         upper.set_ylabel("gain")
         lower.set(xlabel=heading, ylabel=f"63% time ({'s' if log.timed else 'samples'})")
     return finished(figure, "Gain and response time in consecutive stretches of the log")
@@ -207,7 +246,7 @@ def closed_loop(log: Log, trials: list[Trial]) -> Chart:
                 label=trial.name,
                 drawstyle="default" if is_output else "steps-post",
             )
-        axes.set_ylabel(literal(f"Δ {label}", 24))
+        axes.set_ylabel(_axis_label(log, label, "Δ "))
         axes.margins(x=0)
     grid[-1][0].set_xlabel(heading)
     legend_above(figure, grid[0][0])

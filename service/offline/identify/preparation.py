@@ -3,14 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from estimators._jit import Matrix, Vector
-from service.offline.identify.prediction_error import Problem
+from service.offline.identify.prediction_error import Candidate, Problem
 from service.offline.identify.search import MAX_NOISE_ORDER, Circumstances
 from service.offline.logs import Log
 from service.offline.logs.signals import Indices, Mask
-from service.offline.words import count, quoted
 
 FEWEST_SAMPLES = 20
 # Rows at the start that still show inputs from before the log, at most.
@@ -24,14 +22,45 @@ _SHORT_GAP = 3
 
 
 def held(signals: Matrix) -> Matrix:
-    """Each NaN replaced by the value before it, down each column."""
-    rows = np.where(np.isfinite(signals), np.arange(len(signals))[:, None], 0)
+    """Each NaN replaced by the value before it, down each column; at the start, by the first."""
+    known = np.isfinite(signals)
+    rows = np.where(known, np.arange(len(signals))[:, None], known.argmax(axis=0))
     return np.take_along_axis(signals, np.maximum.accumulate(rows, axis=0), axis=0)
+
+
+def block_means(signals: Matrix, rows: int, centred: bool = False) -> Matrix:
+    """A row for each `rows`: the mean from it to the next, as an input acts, or else about it.
+
+    It is NaN where under half of them are known.
+    """
+    starts = np.arange(0, len(signals), rows)
+    if centred:
+        starts = np.maximum(starts - rows // 2, 0)
+        signals = signals[: starts[-1] + rows]
+    known = np.isfinite(signals)
+    counts = np.add.reduceat(known, starts, dtype=float)
+    enough = 2 * counts >= np.diff(starts, append=len(signals))[:, None]
+    # About a value of its own, so that a constant stays exactly that.
+    level = held(signals)[0]
+    sums = np.add.reduceat(np.where(known, signals - level, 0.0), starts)
+    return np.asarray(level + sums / np.where(enough, counts, np.nan))
+
+
+def from_rest(log: Log, before: tuple[float, ...]) -> Log:
+    """With a row before the first, in which the inputs were `before` and the outputs as they start."""
+    line = log.timeline
+    earlier = line.times[0] - log.sample_time
+    stamps = replace(
+        line, times=np.append(earlier, line.times), numbers=np.append(line.numbers[0], line.numbers)
+    )
+    u, y = np.vstack((before, log.u)), np.vstack((held(log.y)[0], log.y))
+    return replace(log, u=u, y=y, stamps=stamps, rest_rows=1)
 
 
 def moves(signal: Vector) -> bool:
     """By more than rounding."""
-    return bool(np.nanmax(signal) - np.nanmin(signal) > 1e-12 * np.nanmax(np.abs(signal)))
+    known = signal[np.isfinite(signal)]
+    return len(known) > 0 and bool(np.ptp(known) > 1e-12 * np.abs(known).max())
 
 
 def changes(signal: Vector) -> Indices:
@@ -46,11 +75,11 @@ def _is_single_step(signal: Vector) -> bool:
     return bool(max(np.ptp(signal[: steps[0]]), np.ptp(signal[steps[-1] :])) < 0.2 * np.ptp(signal))
 
 
-def rows_to_fit(log: Log, active: list[int], share: float) -> int:
-    """How many leading rows the model is fitted to. The rest are held out to test it."""
+def rows_to_fit(log: Log, active: list[int], share: float) -> tuple[int, str]:
+    """How many leading rows a model is fitted to; and if none can be held out to test it, why not."""
     rows, u = len(log.u), held(log.u)[:, active]
     if share == 0:
-        return rows
+        return rows, ""
     complete = np.flatnonzero(np.isfinite(log.u).all(axis=1) & np.isfinite(log.y).all(axis=1))
     kept = round(len(complete) * (1 - share))
     if kept < 2 * FEWEST_SAMPLES or len(complete) - kept < FEWEST_SAMPLES / 2:
@@ -64,12 +93,11 @@ def rows_to_fit(log: Log, active: list[int], share: float) -> int:
             reason = f"an input hardly moves in the first {1 - share:.0%} of the log"
         elif (u[split:].std(axis=0) < 2 * usual).all():
             reason = f"the input hardly moves in the last {share:.0%} of the log, which would test nothing"
+        elif not all(moves(column) for column in log.y[:split].T):
+            reason = "an output moves only at the end of the log"
         else:
-            return split
-    log.remarks.warn(
-        f"No rows are held out for validation: {reason}. The fit is on the rows that were fitted."
-    )
-    return rows
+            return split, ""
+    return rows, reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +110,7 @@ class Scaled:
     output_scale: float
     output_level: float
     known: Mask
-    """Rows with every value, and no spike."""
+    """Rows with every value."""
     blind: Mask
     """Rows in which an input may have moved unseen."""
     circumstances: Circumstances
@@ -106,22 +134,19 @@ class Scaled:
 
 
 def scale(log: Log, output: int, active: list[int]) -> Scaled:
-    raw, y = log.u[:, active], log.y[:, output].copy()
-    if (spikes := _spikes(held(y[:, None])[:, 0])).any():
-        log.remarks.warn(
-            f"{quoted(log.outputs[output].name)} has {count(int(spikes.sum()), 'spike')} far outside its "
-            f"other values (first {y[spikes][0]:g} at sample {np.argmax(spikes) + 1:,}); the model is not "
-            "fitted to them."
-        )
-        y[spikes] = np.nan
+    raw, y = log.u[:, active], log.y[:, output]
     u = held(raw)
     input_scales, level, size = u.std(axis=0), float(np.nanmean(y)), float(np.nanstd(y))
     unseen = ~np.isfinite(raw).all(axis=1)
     starts, ends = np.flatnonzero(np.diff(unseen, prepend=False, append=False)).reshape(-1, 2).T
     blind = np.zeros(len(y), dtype=bool)
-    blind[ends[(ends - starts > _SHORT_GAP) | (u[ends] != u[starts - 1]).any(axis=1)] - 1] = True
+    blind[
+        ends[(ends - starts > _SHORT_GAP) | (u[np.minimum(ends, len(y) - 1)] != u[starts - 1]).any(axis=1)]
+        - 1
+    ] = True
 
-    at_rest = all(_is_single_step(column) and changes(column)[0] < 0.05 * len(y) for column in u.T)
+    opens_with_step = all(_is_single_step(column) and changes(column)[0] < 0.05 * len(y) for column in u.T)
+    at_rest = opens_with_step or log.rest_rows > 0
     inputs_rest = (np.ptp(u[:_STEADY_OPENING], axis=0) < 1e-3 * input_scales).all()
     opens_steady = at_rest or bool(
         inputs_rest and np.ptp(np.nan_to_num(y[:_STEADY_OPENING], nan=level)) < 0.2 * size
@@ -136,13 +161,6 @@ def scale(log: Log, output: int, active: list[int]) -> Scaled:
         blind=blind,
         circumstances=Circumstances(opens_steady=opens_steady, at_rest=at_rest),
     )
-
-
-def _spikes(y: Vector) -> Mask:
-    """Readings that leave their neighbours by more than the whole range of the rest, and come back."""
-    smooth = median_filter(y, size=5, mode="mirror")
-    off = np.abs(y - smooth)
-    return np.asarray((off > max(np.ptp(smooth), 10 * np.quantile(off, 0.98))) & moves(smooth))
 
 
 def _within(marks: Mask, rows: int) -> Mask:
@@ -168,3 +186,9 @@ def busiest(problem: Problem, rows: int) -> Problem:
 
     start = max(range(0, total - rows + 1, rows // 4), key=activity)
     return problem.excerpt(start + _BURN_IN, start + rows, _BURN_IN) if start else problem.excerpt(0, rows, 0)
+
+
+def moved_to(problem: Problem, candidate: Candidate, lead_in: bool) -> Candidate:
+    """The same dynamics on other rows, which start from another state."""
+    branches = (replace(b, lead_in=0.0 if lead_in or b.integrating else None) for b in candidate.branches)
+    return problem.levelled(replace(candidate, branches=tuple(branches)))

@@ -1,13 +1,15 @@
 """The whole identification of a log."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from service.errors import InputError
 from service.offline.identify import doubts, methods
+from service.offline.identify.decimation import decimated, suitable_factor
 from service.offline.identify.fitting import Options, OutputFitter
-from service.offline.identify.preparation import FEWEST_SAMPLES, moves, rows_to_fit
-from service.offline.identify.result import Identification
+from service.offline.identify.preparation import FEWEST_SAMPLES, from_rest, moves, rows_to_fit
+from service.offline.identify.result import Identification, LeftOut
+from service.offline.identify.screening import screened
 from service.offline.logs import Log
 from service.offline.words import count, quoted
 
@@ -22,22 +24,39 @@ def check_options(options: Options, inputs: int) -> None:
         )
     if len(options.structure.delays) not in (0, 1, inputs):
         raise InputError(f"give --delay once, or once for each of the {inputs} inputs")
+    if len(options.before) not in (0, inputs):
+        raise InputError(f"give --before once for each input, in their order: {count(inputs, 'time')} in all")
 
 
 def identify(
     log: Log, options: Options | None = None, progress: Progress = lambda *_: None
 ) -> Identification:
-    """Warnings are added to the remarks of `log`."""
+    """Warnings are added to the remarks of `log`. The result holds the log as it was fitted."""
     options = options or Options()
     check_options(options, len(log.inputs))
+    _check_length(log)
+    left_out: tuple[LeftOut, ...] = ()
+    if options.screen:
+        log, bad = screened(log)
+        left_out = tuple(LeftOut.of(each, log.timeline) for each in bad)
+    if options.decimate or not (log.resampled or options.structure.delays):
+        stepped = from_rest(log, options.before) if options.before else log
+        log = decimated(log, options.decimate or suitable_factor(stepped), asked=bool(options.decimate))
+    if options.before:
+        log = from_rest(log, options.before)
+        log.remarks.note(
+            f"Before the log the plant was at rest under {', '.join(f'{v:g}' for v in options.before)}."
+        )
+    _check_length(log)
     active = [position for position, column in enumerate(log.u.T) if moves(column)]
     if not _supports_a_model(log) or not active:
-        return Identification(log, options.estimator, len(log.y), ())
+        return Identification(log, options.estimator, len(log.y), (), left_out)
 
-    rows = rows_to_fit(log, active, options.validate)
-    if not all(moves(column) for column in log.y[:rows].T):
-        rows = len(log.y)
-        log.remarks.warn("No rows are held out for validation: an output moves only at the end of the log.")
+    rows, obstacle = rows_to_fit(log, active, options.validate)
+    if obstacle:
+        log.remarks.warn(
+            f"No rows are held out for validation: {obstacle}. The fit is on the rows that were fitted."
+        )
     _check_size(options, rows, len(active))
 
     def ticker(output: int) -> Callable[[], None]:
@@ -48,9 +67,8 @@ def identify(
         OutputFitter(log, output, active, rows, options).fit(ticker(output))
         for output in range(len(log.outputs))
     )
-    found = Identification(log, options.estimator, rows, outputs)
-    for doubt in doubts.about_model(found):
-        log.remarks.warn(doubt)
+    found = Identification(log, options.estimator, rows, outputs, left_out)
+    _voice(log, doubts.about_model(found))
     if any(channel.model.delay == 0 for output in outputs for channel in output.channels):
         log.remarks.note(
             "A delay of 0 means that the output answers in the same row: the logger probably wrote each "
@@ -59,13 +77,20 @@ def identify(
     return found
 
 
-def _supports_a_model(log: Log) -> bool:
-    if log.samples < FEWEST_SAMPLES:
+def _voice(log: Log, found: Iterable[str]) -> None:
+    for doubt in found:
+        (log.remarks.warn_against if isinstance(doubt, doubts.Objection) else log.remarks.warn)(str(doubt))
+
+
+def _check_length(log: Log) -> None:
+    if (usable := log.samples - log.rejected) < FEWEST_SAMPLES:
         raise InputError(
-            f"the log has {count(log.samples, 'complete sample')}, and a model needs {FEWEST_SAMPLES}"
+            f"the log has {count(usable, 'complete sample')}, and a model needs {FEWEST_SAMPLES}"
         )
-    for doubt in doubts.about_inputs(log):
-        log.remarks.warn(doubt)
+
+
+def _supports_a_model(log: Log) -> bool:
+    _voice(log, doubts.about_inputs(log))
     still = [label for label, column in zip(log.outputs, log.y.T, strict=True) if not moves(column)]
     for label in still:
         log.remarks.warn(

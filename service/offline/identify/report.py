@@ -84,6 +84,9 @@ def _verdict(tests: Residuals) -> str:
 
 
 def _controller_section(log: Log, model: ModelMatrix) -> Section:
+    if objections := log.remarks.objections:
+        verdict = Paragraph("None is proposed, because this model is not fit for control:")
+        return Section("No controller", [verdict, Bullets(objections, alarming=True)])
     proposer = Proposer(log, model)
     designs = [("No loop can be designed", proposer.loop)]
     designs += [("No PID can be tuned", proposer.pid)] if len(log.outputs) == 1 else []
@@ -96,6 +99,8 @@ def _controller_section(log: Log, model: ModelMatrix) -> Section:
             blocks.append(Bullets([f"{refusal} for this model: {error}"], alarming=True))
     if trials:
         words = "On the model, without noise: a step of each setpoint, then a load on the first command."
+        if log.remarks.warnings:
+            words += " It is only as good as the model, so read the warnings above first."
         blocks += [
             Paragraph(words),
             plots.closed_loop(log, trials),

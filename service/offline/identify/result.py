@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators import Model, ModelMatrix
 from estimators._jit import Matrix, Vector
+from service.offline.identify.screening import BadStretch
 from service.offline.logs import Log
+from service.offline.logs.timeline import Timeline
 
 # Standard deviations in a 95% interval.
 COVERAGE = 1.96
@@ -67,6 +70,25 @@ class OutputModel:
     drift: tuple[Stretch, ...]
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """A bad stretch, by the log's own sample numbers and by its time from the start."""
+
+    signal: int
+    """Among the outputs, then the inputs."""
+    kind: str
+    value: float
+    numbers: tuple[int, int]
+    times: tuple[float, float]
+
+    @classmethod
+    def of(cls, stretch: BadStretch, line: Timeline) -> Self:
+        first, last = stretch.first, stretch.last
+        times = float(line.times[first] - line.start), float(line.times[last] - line.start)
+        numbers = int(line.numbers[first]), int(line.numbers[last])
+        return cls(stretch.signal, stretch.kind, stretch.value, numbers, times)
+
+
 @dataclass(frozen=True, eq=False)
 class Identification:
     log: Log
@@ -74,6 +96,7 @@ class Identification:
     fitted_rows: int
     outputs: tuple[OutputModel, ...]
     """Empty if the log supports no model; the warnings then say why."""
+    left_out: tuple[LeftOut, ...] = ()
 
     @property
     def model(self) -> ModelMatrix | None:

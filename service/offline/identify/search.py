@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from service.offline.identify.prediction_error import Branch, Candidate, Problem, radius
-from service.offline.identify.starts import reshaped, scanned, scanned_integrator, with_noise
+from service.offline.identify.starts import (
+    alike,
+    rescanned,
+    reshaped,
+    scanned,
+    scanned_integrator,
+    with_noise,
+)
 
 MAX_NA, MAX_NB, MAX_NOISE_ORDER = 4, 5, 3
 MAX_DELAY = 1000  # samples; and no more than a quarter of the rows
@@ -25,6 +32,8 @@ _RINGING = 0.7  # the damping ratio below which a step visibly overshoots
 _WORTH_SIMULATING = 0.3
 # And the log of the ratio within which half the parameters are as good.
 _AS_GOOD = 0.03
+# And that of the losses which shows a better minimum, and not the same one with other details.
+_ANOTHER_MINIMUM = 0.2
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ class Circumstances:
     opens_steady: bool = False
     """The inputs rest at first, so the plant probably did too."""
     at_rest: bool = False
-    """The log opens with its only step, so a lead-in cannot be told from the gain."""
+    """As stated, or as the log opens with its only step, so that a lead-in cannot be told from the gain."""
 
 
 class Search:
@@ -65,9 +74,8 @@ class Search:
             max(independent or problem.rows, _FEWEST_INDEPENDENT), problem.rows, _MOST_SAMPLES
         )
         self._tried: dict[tuple[object, ...], tuple[float, Candidate]] = {}
-        longest = max(min(MAX_DELAY, problem.rows // 4), 1)
         self._delays = [range(delay, delay + 1) for delay in fixed.delays] or [
-            range(circumstances.least_delay, longest + 1)
+            range(circumstances.least_delay, longest_delay(problem) + 1)
         ] * len(problem.u)
 
     def criterion(self, candidate: Candidate) -> float:
@@ -105,7 +113,26 @@ class Search:
         if self._fixed.na is None and self._fixed.nb is None:
             # Orders can pay only two at a time, as for a resonance.
             found = self._descend(self._pick([found, *self.ladder(found)]))
+            # A pulsed input leaves a minimum at every period of delay.
+            for index, span in enumerate(self._delays):
+                guess = rescanned(self._problem, found, index, span)
+                if abs(guess.branches[index].delay - found.branches[index].delay) > 2:
+                    found = self._leap(found, [guess])
+        if len(found.branches) > 1 and len(set(self._delays)) == 1:
+            # One input at a time, the search can settle with one standing in for another's slow part.
+            guesses = [alike(self._problem, found, index) for index in range(len(found.branches))]
+            found = self._leap(found, list(map(self._with_orders, guesses)))
         return found
+
+    def _leap(self, found: Candidate, guesses: list[Candidate]) -> Candidate:
+        """The minimum below the best of `guesses`, if it is plainly a better one than `found`."""
+        other, loss = self._descend(self._pick(guesses)), self._problem.loss
+        return self._pick([found, other]) if np.log(loss(found) / loss(other)) > _ANOTHER_MINIMUM else found
+
+    def _with_orders(self, guess: Candidate) -> Candidate:
+        """With as long a B as the user has asked for."""
+        missing = (self._fixed.nb or 1) - 1
+        return replace(guess, branches=tuple(replace(b, b=np.pad(b.b, (0, missing))) for b in guess.branches))
 
     def descend_from(self, guess: Candidate) -> Candidate:
         return self._descend(self._pick([guess]))
@@ -113,7 +140,7 @@ class Search:
     def ladder(self, candidate: Candidate) -> list[Candidate]:
         """A model of each order from 1, with the delays and the noise orders of `candidate`."""
         rungs = []
-        for order in range(1, MAX_NA + 1):
+        for order in range(1, max(MAX_NA, *(len(branch.a) - 1 for branch in candidate.branches)) + 1):
             rung = candidate
             for index, branch in enumerate(candidate.branches):
                 rung = reshaped(self._problem, rung, index, order - branch.integrating, order, branch.delay)
@@ -208,6 +235,10 @@ class Search:
         others = np.array(sorted(np.roots(branch.a), key=abs)[:-1])
         lead_in = None if self._circumstances.at_rest else 0.0
         return replace(branch, a=np.atleast_1d(np.poly(others).real), integrating=True, lead_in=lead_in)
+
+
+def longest_delay(problem: Problem) -> int:
+    return max(min(MAX_DELAY, problem.rows // 4), 1)
 
 
 def independent_samples(problem: Problem, candidate: Candidate) -> float:

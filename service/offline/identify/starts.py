@@ -17,6 +17,7 @@ from service.offline.identify.prediction_error import (
 )
 
 _TIME_CONSTANTS = 14  # tried between a third of a sample and the length of the log
+_ITERATIONS = 6  # of Steiglitz and McBride; the refinement that follows does the rest
 
 
 def scanned(problem: Problem, delays: list[range], prefilter: Vector) -> Candidate:
@@ -40,12 +41,38 @@ def scanned_integrator(problem: Problem, candidate: Candidate, index: int, span:
     return problem.levelled(candidate.with_branch(index, branch))
 
 
+def rescanned(problem: Problem, candidate: Candidate, index: int, span: range) -> Candidate:
+    """`candidate` with one input's slowest lag alone, at the delay that suits that lag best."""
+    old = candidate.branches[index]
+    if old.integrating or not (poles := [pole.real for pole in np.roots(old.a) if pole.real > 0]):
+        return candidate
+    wanted, weights = _share(problem, candidate, index), problem.used.astype(float)
+    branch = _best_lag(problem.u[index] + (old.lead_in or 0.0), wanted, weights, span, np.array([max(poles)]))
+    return problem.levelled(candidate.with_branch(index, replace(branch, lead_in=old.lead_in)))
+
+
+def alike(problem: Problem, candidate: Candidate, index: int) -> Candidate:
+    """Every input with the poles and the delay of one, as when all act on the same mass."""
+    like = candidate.branches[index]
+    shapes = [replace(like, b=np.ones(1), lead_in=None) for _ in candidate.branches]
+    columns = [branch.respond(u) for branch, u in zip(shapes, problem.u, strict=True)]
+    regressors = np.column_stack([*columns, np.ones(len(problem.y))])[problem.used]
+    gains = np.linalg.lstsq(regressors, problem.y[problem.used])[0]
+    branches = (
+        replace(shape, b=np.array([gain]), lead_in=old.lead_in)
+        for shape, gain, old in zip(shapes, gains, candidate.branches, strict=False)
+    )
+    return problem.levelled(replace(candidate, branches=tuple(branches)))
+
+
 def _share(problem: Problem, candidate: Candidate, index: int) -> Vector:
     """The output less what the other inputs explain."""
     return problem.y - candidate.simulate(problem.u) + candidate.branches[index].respond(problem.u[index])
 
 
-def _best_lag(drive: Vector, wanted: Vector, weights: Vector, span: range) -> Branch:
+def _best_lag(
+    drive: Vector, wanted: Vector, weights: Vector, span: range, poles: Vector | None = None
+) -> Branch:
     rows, delays = weights.sum(), np.array(span)
     wanted = weights * (wanted - weights @ wanted / rows)
 
@@ -53,9 +80,11 @@ def _best_lag(drive: Vector, wanted: Vector, weights: Vector, span: range) -> Br
         return np.asarray(correlate(fixed, shifted, method="fft")[len(fixed) - 1 + delays])
 
     # A periodic input fits as well a period later: lean to the shorter delay.
-    leaning = 1 - 0.02 * (delays - delays[0]) / len(delays)
+    leaning = 1 - (0.02 if poles is None else 0.0) * (delays - delays[0]) / len(delays)
+    if poles is None:
+        poles = np.exp(-1 / np.geomspace(0.3, len(drive), _TIME_CONSTANTS))
     best, found = -1.0, Branch(np.ones(1), np.zeros(1), span[0])
-    for pole in np.exp(-1 / np.geomspace(0.3, len(drive), _TIME_CONSTANTS)):
+    for pole in poles:
         a = np.array([1.0, -pole])
         response = filtered(np.array([1 - pole]), a, drive)
         power = products(weights, response**2) - products(weights, response) ** 2 / rows
@@ -97,6 +126,25 @@ def reshaped(problem: Problem, candidate: Candidate, index: int, na: int, nb: in
         simulated = filtered(values[na : na + nb], a, drive)
     kept = _with_order(old.a, na, lag=max(old.delay - delay, 0.5))
     return min((with_best_b(guess) for guess in ([kept, a] if na else [kept])), key=problem.loss)
+
+
+def by_equation_error(
+    problem: Problem, candidate: Candidate, index: int, na: int, nb: int, delay: int
+) -> Candidate:
+    """As `reshaped`, but from scratch, by the iteration of Steiglitz and McBride (1965)."""
+    old, wanted = candidate.branches[index], _share(problem, candidate, index)
+    drive, a = replace(old, delay=delay).drive(problem.u[index]), np.ones(1)
+    rows = problem.used & (np.arange(len(wanted)) >= na)
+    # The rows that do not count hold no values, so the present model stands in there.
+    wanted = np.where(problem.used, wanted, old.respond(problem.u[index]))
+    for _ in range(_ITERATIONS):
+        y, u, one = (filtered(np.ones(1), a, each) for each in (wanted, drive, np.ones(len(wanted))))
+        columns = (
+            [-lagged(y, lag) for lag in range(1, na + 1)] + [lagged(u, lag) for lag in range(nb)] + [one]
+        )
+        values = np.linalg.lstsq(np.column_stack(columns)[rows], y[rows])[0].astype(float)
+        a = stabilised(np.append(1.0, values[:na]))
+    return problem.levelled(candidate.with_branch(index, replace(old, a=a, b=values[na:-1], delay=delay)))
 
 
 def _with_order(a: Vector, na: int, lag: float) -> Vector:

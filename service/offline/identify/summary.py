@@ -9,14 +9,18 @@ from estimators import Model
 from estimators._jit import Vector
 from service.offline.identify.features import (
     gain_or_slope,
+    lags,
     oscillation,
     response_time,
     starts_backwards,
     time_constants,
 )
-from service.offline.identify.result import COVERAGE, Channel, Identification, OutputModel
+from service.offline.identify.result import COVERAGE, Channel, Identification, OutputModel, Stretch
 from service.offline.logs import Label, Log
 from service.offline.words import count, duration, figure, quoted, time_scale
+
+# Characters of a name in a heading: enough for the longest tag.
+_WHOLE = 200
 
 
 def span(log: Log, seconds: float, margin: float | None = None) -> str:
@@ -49,15 +53,18 @@ def channel_facts(log: Log, source: Label, target: Label, channel: Channel) -> d
         gain += f", each {'second' if log.timed else 'sample'}: an integrator, which never settles"
     seconds = f" ({duration(model.delay * model.sample_time)})" if log.timed else ""
     facts = {"Gain": gain, "Delay": count(model.delay, "sample") + seconds}
-    if lags := time_constants(model):
+    if times := lags(model):
         # Poles that lie close together are each uncertain, though the response is not.
-        margin = _time_margin(channel, lambda each: max(time_constants(each), default=0.0))
-        slowest = span(log, lags[0], margin if lags[0] > 2 * max(lags[1:], default=0.0) else None)
-        facts["Time constants"] = ", ".join([slowest, *(span(log, lag) for lag in lags[1:])])
-    if lags and (rise := response_time(model)):
+        margin = _time_margin(channel, lambda each: max(lags(each), default=0.0))
+        slowest = span(log, times[0], margin if times[0] > 2 * max(times[1:], default=0.0) else None)
+        facts["Time constants"] = ", ".join([slowest, *(span(log, lag) for lag in times[1:])])
+    if time_constants(model) and (rise := response_time(model)):
         facts["63% of a step"] = f"after {span(log, rise, _time_margin(channel, response_time))}"
     if ringing := oscillation(model):
-        facts["Oscillation"] = f"period {span(log, ringing[0])}, damping {ringing[1]:.2f}"
+        samples = f" ({figure(ringing[0] / model.sample_time)} samples)" if log.timed else ""
+        facts["Oscillation"] = (
+            f"rings with a period of {span(log, ringing[0])}{samples}, damping {ringing[1]:.2g}"
+        )
     if starts_backwards(model):
         facts["Inverse response"] = "the output first moves the wrong way"
     return facts | {"A": _coefficients(model.a), "B": _coefficients(model.b)}
@@ -86,9 +93,14 @@ def overview(found: Identification) -> str:
     return f"{count(log.samples, 'sample')}{pace}; estimator {found.estimator}. Each ± is a 95% interval."
 
 
+def _numbers(log: Log, stretch: Stretch) -> tuple[int, int]:
+    numbers = log.timeline.numbers
+    return int(numbers[stretch.start]), int(numbers[stretch.end - 1])
+
+
 def _drift_lines(log: Log, output: OutputModel, position: int) -> Iterator[str]:
     for stretch in output.drift:
-        rows = f"samples {stretch.start + 1:,} to {stretch.end:,}"
+        rows = "samples {:,} to {:,}".format(*_numbers(log, stretch))
         if (channel := stretch.channels[position]) is None:
             yield f"{rows}: the input is still"
         else:
@@ -102,29 +114,32 @@ def as_text(found: Identification) -> str:
     lines = ["How the log was read", *(f"  {note}" for note in log.remarks.notes), f"  {overview(found)}"]
     for target, output in zip(log.outputs, found.outputs, strict=False):
         for position, (source, channel) in enumerate(zip(log.inputs, output.channels, strict=True)):
-            lines += ["", f"From {quoted(source.name)} to {quoted(target.name)}"]
+            lines += ["", f"From {quoted(source.name, _WHOLE)} to {quoted(target.name, _WHOLE)}"]
             lines += [
                 f"  {key:<18}{text}" for key, text in channel_facts(log, source, target, channel).items()
             ]
             for number, line in enumerate(_drift_lines(log, output, position)):
                 lines.append(f"  {'' if number else 'Drift':<18}{line}")
-        lines += ["", f"Simulation of {quoted(target.name)}"]
+        lines += ["", f"Simulation of {quoted(target.name, _WHOLE)}"]
         lines += [f"  {key:<18}{text}" for key, text in output_facts(found, output).items()]
     if not found.outputs:
         lines += ["", "No model."]
     if log.remarks.warnings:
         lines += ["", "Warnings", *(f"  - {warning}" for warning in log.remarks.warnings)]
+    if found.outputs and log.remarks.objections:
+        lines += ["", "This model is not fit for control."]
     return "\n".join(lines)
 
 
 def _channel_json(channel: Channel) -> dict[str, Any]:
-    model = channel.model
+    model, ringing = channel.model, oscillation(channel.model)
     return {
         "gain": model.gain,
         "slope": gain_or_slope(model) if model.gain is None else None,
         "gain_error": float(channel.margin(gain_or_slope)) / COVERAGE,
         "time_constants": time_constants(model),
         "response_time": response_time(model),
+        "oscillation": ringing and {"period": ringing[0], "damping": ringing[1]},
         "a": model.a.tolist(),
         "b": model.b.tolist(),
         "a_error": (channel.margin(lambda each: each.a) / COVERAGE).tolist(),
@@ -140,7 +155,7 @@ def as_json(found: Identification) -> dict[str, Any]:
 
     channels = [
         {"input": source.name, "output": target.name, **_channel_json(channel)}
-        | _drift_json(output, position)
+        | _drift_json(log, output, position)
         for target, output in zip(log.outputs, found.outputs, strict=False)
         for position, (source, channel) in enumerate(zip(log.inputs, output.channels, strict=True))
     ]
@@ -154,14 +169,20 @@ def as_json(found: Identification) -> dict[str, Any]:
         "inputs": [label.name for label in log.inputs],
         "outputs": [label.name for label in log.outputs],
         "responses": channels,
+        "left_out": [
+            {"signal": (log.outputs + log.inputs)[each.signal].name, "kind": each.kind, "value": each.value}
+            | {"samples": list(each.numbers), "times": list(each.times)}
+            for each in found.left_out
+        ],
+        "objections": log.remarks.objections,
         "notes": log.remarks.notes,
         "warnings": log.remarks.warnings,
     }
 
 
-def _drift_json(output: OutputModel, position: int) -> dict[str, Any]:
+def _drift_json(log: Log, output: OutputModel, position: int) -> dict[str, Any]:
     stretches = [
-        {"first": stretch.start + 1, "last": stretch.end, **_channel_json(channel)}
+        dict(zip(("first", "last"), _numbers(log, stretch), strict=True)) | _channel_json(channel)
         for stretch in output.drift
         if (channel := stretch.channels[position])
     ]

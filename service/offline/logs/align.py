@@ -6,7 +6,8 @@ import numpy as np
 
 from estimators._jit import Matrix, Vector
 from service.offline.logs.pace import JITTER, find_ticks, round_period_below
-from service.offline.logs.signals import MAX_ROWS, LogError, Mask, Remarks, Signal
+from service.offline.logs.signals import MAX_ROWS, LogError, Mask, ReadOptions, Remarks, Signal
+from service.offline.logs.timeline import Timeline
 from service.offline.words import count, duration, quoted
 
 # A signal that is silent for this many of its usual intervals has stopped, not stayed the same.
@@ -20,8 +21,12 @@ class Samples:
     values: Matrix
     """A row for each sample and a column for each signal; NaN where unknown."""
     sample_time: float
-    timed: bool = True
-    """False if nothing gave a sample time, so that 1 stands for one row."""
+    timeline: Timeline
+    resampled: bool = False
+    """To a sample time that the user chose."""
+
+    def __getitem__(self, rows: slice) -> "Samples":
+        return replace(self, values=self.values[rows], timeline=self.timeline[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +53,9 @@ class _Records:
         return bool(np.sum(np.diff(self.values) == 0) <= 1 + 0.02 * len(self.values))
 
 
-def align(
-    inputs: list[Signal], outputs: list[Signal], sample_time: float | None, remarks: Remarks
-) -> Samples:
+def align(inputs: list[Signal], outputs: list[Signal], options: ReadOptions, remarks: Remarks) -> Samples:
     """Columns are the inputs, then the outputs."""
-    signals = inputs + outputs
+    signals, sample_time = inputs + outputs, options.sample_time
     for signal in signals:
         if not np.isfinite(signal.values).any():
             raise LogError(f"{quoted(signal.name)} has no values")
@@ -67,6 +70,10 @@ def align(
         raise LogError("some of the files have times and some have none, so their rows cannot be matched")
     else:
         samples = _by_time(records, sample_time, remarks)
+        samples = replace(samples, timeline=replace(samples.timeline, zone=outputs[0].zone))
+    if (options.first, options.last) != (None, None):
+        samples = samples[samples.timeline.between(options.first, options.last)]
+        remarks.note(f"Using {samples.timeline.describe(0, len(samples.values) - 1)}, as asked.")
     return _trimmed(samples, remarks)
 
 
@@ -78,8 +85,9 @@ def _by_rows(signals: list[Signal], sample_time: float | None, remarks: Remarks)
         remarks.note("No time column, so times are counted in rows (--sample-time gives seconds).")
     else:
         remarks.note(f"No time column; rows are {duration(seconds)} apart, as stated.")
+    values, period = np.column_stack([signal.values for signal in signals]), seconds or 1.0
     return Samples(
-        np.column_stack([signal.values for signal in signals]), seconds or 1.0, seconds is not None
+        values, period, Timeline.of(period * np.arange(len(values), dtype=float), timed=seconds is not None)
     )
 
 
@@ -100,7 +108,7 @@ def _by_time(records: list[_Records], sample_time: float | None, remarks: Remark
         known = np.diff(ticks, prepend=-1) > 0
         clock = np.interp(np.arange(ticks[-1] + 1), ticks[known], leader.times[known])
         remarks.note(f"A sample every {duration(period)}.")
-        return Samples(_on_ticks(records, clock, period, remarks), period)
+        return Samples(_on_ticks(records, clock, period, remarks), period, Timeline.of(start + clock))
 
     period = sample_time or round_period_below(leader.interval)
     first = max(signal.times[0] for signal in records)
@@ -111,7 +119,13 @@ def _by_time(records: list[_Records], sample_time: float | None, remarks: Remark
         f"Resampled to {duration(period)}, {reason}. Each value holds until the next; "
         "inputs are averaged over each sample."
     )
-    return Samples(np.column_stack([_resampled(signal, clock, period) for signal in records]), period)
+    if period < leader.interval / 2:
+        remarks.warn(
+            f"{quoted(leader.name)} has a value only every {duration(leader.interval)}, so --sample-time "
+            "repeats each. If its times are wrong, see --time-unit, or pass --time none."
+        )
+    values = np.column_stack([_resampled(signal, clock, period) for signal in records])
+    return Samples(values, period, Timeline.of(start + clock), resampled=sample_time is not None)
 
 
 def _check_length(samples: float, period: float) -> None:
@@ -233,4 +247,4 @@ def _trimmed(samples: Samples, remarks: Remarks) -> Samples:
             f"The log has {count(int(np.count_nonzero(holes)), 'gap')}, {count(int(holes.sum()), 'sample')} "
             f"in all and {holes.max():,} at the longest. The model is not fitted to them."
         )
-    return replace(samples, values=samples.values[complete[0] : complete[-1] + 1])
+    return samples[complete[0] : complete[-1] + 1]

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from datetime import datetime, time, timedelta
 from enum import Enum, auto
 
 import numpy as np
@@ -71,6 +72,24 @@ def tidy(cell: str) -> str:
     return (
         cell.strip() if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
     )
+
+
+def cell_text(cell: object) -> str:
+    """A value from a file that is not text, as a cell that reads back the same."""
+    if isinstance(cell, float):
+        # Trailing zeros keep 1.234 from looking like a thousands point.
+        text = repr(cell)
+        return (
+            text.removesuffix(".0")
+            if "e" in text or not math.isfinite(cell) or cell.is_integer()
+            else f"{text}000"
+        )
+    if isinstance(cell, datetime | time):
+        return cell.isoformat()
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(cell.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return str(cell)
 
 
 def kind_of(cell: str) -> Kind:

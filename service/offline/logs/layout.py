@@ -9,7 +9,7 @@ from service.offline.logs.cells import Kind, kind_of, tidy
 from service.offline.logs.grid import HEAD_ROWS, Grid, Row
 from service.offline.logs.names import closest_matches, column_number, folded, split_unit
 from service.offline.logs.signals import LogError, Request
-from service.offline.words import count, plain
+from service.offline.words import count, plain, quoted
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%°/].*|-|[mkun]?(?:s|v|a|w|g|m|l|pa|bar|hz|wh)|secs?|seconds?|mins?|minutes?|h|hours?"
@@ -32,12 +32,22 @@ class Column:
 @dataclass(frozen=True)
 class Layout:
     columns: list[Column]
-    first_line: int
-    description: str
+    first_line: int = 1
+    description: str = ""
+    has_header: bool = True
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+
+def column_of(name: str, sample: list[str]) -> Column:
+    """For a format that names its values itself."""
+    return Column(name, split_unit(name)[1], _usual_kind([[kind_of(cell)] for cell in sample], 0), sample)
+
+
+def is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text))
 
 
 def find_layout(grid: Grid, request: Request) -> Layout:
@@ -48,7 +58,9 @@ def find_layout(grid: Grid, request: Request) -> Layout:
     body = kinds[len(kinds) // 2 :]
     width = Counter(map(len, body)).most_common(1)[0][0]
     usual = [_usual_kind(body, column) for column in range(width)]
-    start = _first_data_row(kinds, usual)
+    if (start := _first_data_row(kinds, usual)) is None:
+        opening = quoted(" ".join(head[0][1]))
+        raise LogError(f"no rows of numbers were found; it seems to be other text, which starts {opening}")
 
     above = [(line, _uncommented(cells, grid)) for line, cells in head[:start]]
     header = _header(above, usual, request.wanted)
@@ -67,7 +79,7 @@ def find_layout(grid: Grid, request: Request) -> Layout:
     parts += [f"units on line {units[0]}"] if units else []
     if others := [line for line, _ in above if line not in (header and header[0], units and units[0])]:
         parts.append(f"{count(len(others), 'other line')} above the data passed over")
-    return Layout(columns, head[start][0], ", ".join(parts))
+    return Layout(columns, head[start][0], ", ".join(parts), header is not None)
 
 
 def _cell(cells: list[str], position: int) -> str:
@@ -79,7 +91,7 @@ def _usual_kind(rows: list[list[Kind]], column: int) -> Kind:
     return seen.most_common(1)[0][0] if seen else Kind.MISSING
 
 
-def _first_data_row(kinds: list[list[Kind]], usual: list[Kind]) -> int:
+def _first_data_row(kinds: list[list[Kind]], usual: list[Kind]) -> int | None:
     telling = [column for column, kind in enumerate(usual) if kind not in (Kind.TEXT, Kind.MISSING)]
 
     def is_data(row: list[Kind]) -> bool:
@@ -101,7 +113,7 @@ def _first_data_row(kinds: list[list[Kind]], usual: list[Kind]) -> int:
         )
         if data[start] and sum(following) >= 0.75 * len(following) and not names_follow:
             return start
-    raise LogError("no rows of numbers were found")
+    return None
 
 
 def _uncommented(cells: list[str], grid: Grid) -> list[str]:
@@ -114,8 +126,7 @@ def _uncommented(cells: list[str], grid: Grid) -> list[str]:
 def _is_units(cells: list[str]) -> bool:
     filled = [tidy(cell) for cell in cells if cell]
     return bool(filled) and (
-        folded(cells[0]) in ("unit", "units")
-        or 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+        folded(cells[0]) in ("unit", "units") or 2 * sum(map(is_unit, filled)) > len(filled)
     )
 
 

@@ -2,10 +2,31 @@
 
 import re
 import unicodedata
+from functools import lru_cache
+
+# In a long layout: what the name of a signal goes under, and its value.
+TAG_NAMES = (
+    "entity id",
+    "field",
+    "varname",
+    "tagname",
+    "tag name",
+    "tag",
+    "variable",
+    "signal",
+    "sensor",
+    "topic",
+    "metric",
+    "channel",
+    "point",
+    "name",
+)
+VALUE_NAMES = ("value", "varvalue", "state", "reading", "val", "payload")
 
 _TRAILING_UNIT = re.compile(r"^(.+?)\s*[(\[]([^()\[\]]*)[)\]]$")
 
 
+@lru_cache(maxsize=4096)
 def folded(name: str) -> str:
     """Equal for names that differ in letter case, width, or spaces against underscores."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()

@@ -12,7 +12,7 @@ JITTER = 0.35
 # A log with fewer rows than one in this many ticks is taken as irregular.
 _SPARSEST = 20
 
-_ROUND_PERIODS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
+ROUND_PERIODS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
 
 
 def rounded(period: float, tolerance: float = _ROUNDING) -> float:
@@ -24,8 +24,8 @@ def rounded(period: float, tolerance: float = _ROUNDING) -> float:
 
 def round_period_below(seconds: float) -> float:
     """A sample time that a person would choose, for records about `seconds` apart."""
-    if 1 <= seconds <= _ROUND_PERIODS[-1]:
-        return float(max(period for period in _ROUND_PERIODS if period <= 1.1 * seconds))
+    if 1 <= seconds <= ROUND_PERIODS[-1]:
+        return float(max(period for period in ROUND_PERIODS if period <= 1.1 * seconds))
     return float(f"{seconds:.1g}")
 
 

@@ -1,47 +1,32 @@
 """From files and the user's column names to evenly sampled inputs and outputs."""
 
 import difflib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence, Set
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from estimators._jit import Matrix
+from service.offline.archives import ArchiveError, unpacked
 from service.offline.logs.align import align
 from service.offline.logs.formats import open_source
+from service.offline.logs.log import Label, Log
 from service.offline.logs.names import closest_matches, column_number, folded, positions
 from service.offline.logs.signals import LogError, ReadOptions, Remarks, Request, Signal, Source
 from service.offline.words import plain, quoted
 
-
-@dataclass(frozen=True)
-class Label:
-    name: str
-    unit: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit else self.name
-
-
-@dataclass(frozen=True, eq=False)
-class Log:
-    """`u` and `y` have a row for each sample, and NaN where a value is unknown."""
-
-    u: Matrix
-    y: Matrix
-    inputs: list[Label]
-    outputs: list[Label]
-    sample_time: float
-    timed: bool
-    """False if the sample time is unknown, and 1 stands for one row."""
-    remarks: Remarks
-
-    @property
-    def samples(self) -> int:
-        """How many rows have every value."""
-        return int((np.isfinite(self.u).all(axis=1) & np.isfinite(self.y).all(axis=1)).sum())
+# Why a flag may find nothing to settle. By the field of `ReadOptions`.
+_IDLE_FLAGS = {
+    "time": "a recording has its own times",
+    "time_unit": "no time in the log is a bare number, or of the form 12:34",
+    "dates": "the log has no dates whose order is open",
+    "timezone": "the log has no dates, or they state their own zone",
+    "decimal": "no number in the columns used has a point or a comma",
+    "encoding": "the file is not text, or marks its own encoding",
+    "sheet": "no file is a workbook",
+}
 
 
 def read_log(
@@ -49,33 +34,71 @@ def read_log(
 ) -> Log:
     """A column is given by name or number, or as FILE:COLUMN. Raises `LogError`."""
     options, remarks = options or ReadOptions(), Remarks()
-    asked = [_split_file(text.strip(), paths) for text in (*inputs, *outputs)]
-    sources = {}
-    for path in paths:
-        wanted = tuple(name for files, name in asked if path in files)
-        with _blaming(path):
-            about = remarks.about(plain(path.name)) if len(paths) > 1 else remarks
-            sources[path] = open_source(Request(path, wanted, options, about))
+    with ExitStack() as stack:
+        files: dict[Path, Path] = {}
+        for path in paths:
+            try:
+                files |= unpacked(path, Path(stack.enter_context(TemporaryDirectory(prefix="selftune-"))))
+            except ArchiveError as error:
+                raise LogError(str(error)) from None
+        optional = files.keys() - paths if len(files) > len(paths) else set()
+        signals = _read_signals(files, optional, [*inputs, *outputs], options, remarks)
+    for option, reason in _IDLE_FLAGS.items():
+        if getattr(options, option) and option not in remarks.heeded:
+            remarks.warn(f"--{option.replace('_', '-')} has no effect: {reason}.")
 
-    places = [_locate(name, {path: sources[path] for path in files}) for files, name in asked]
+    split = len(inputs)
+    samples = align(signals[:split], signals[split:], options, remarks)
+    labels = [Label(signal.name, signal.unit) for signal in signals]
+    u, y = np.hsplit(samples.values, [split])
+    line = samples.timeline
+    return Log(
+        u,
+        y,
+        labels[:split],
+        labels[split:],
+        samples.sample_time,
+        line.timed,
+        remarks,
+        line,
+        samples.resampled,
+    )
+
+
+def _read_signals(
+    files: dict[Path, Path], optional: Set[Path], columns: list[str], options: ReadOptions, remarks: Remarks
+) -> list[Signal]:
+    """`files` say where each one's content is. `optional` ones came in an archive, and may be no logs."""
+    asked = [_split_file(text.strip(), list(files)) for text in columns]
+    sources, refusals = {}, []
+    for path, content in files.items():
+        wanted = tuple(name for among, name in asked if path in among)
+        about = remarks.about(plain(path.name)) if len(files) > 1 else remarks
+        try:
+            with _blaming(path):
+                sources[path] = open_source(Request(content, wanted, options, about))
+        except LogError as error:
+            if path not in optional or any(among == [path] for among, _ in asked):
+                raise
+            refusals.append(error)
+            remarks.note(f"Passed over {error}.")
+    if not sources:
+        raise refusals[0]
+
+    places = [
+        _locate(name, {path: sources[path] for path in among if path in sources}) for among, name in asked
+    ]
     if len(set(places)) < len(places):
         raise LogError("the same column is given twice among --input and --output")
     found: dict[tuple[Path, int], Signal] = {}
     for path in list(sources):
         source = sources.pop(path)
         if not (chosen := [position for file, position in places if file == path]):
-            remarks.warn(f"No column of {plain(path.name)} is used.")
+            (remarks.note if path in optional else remarks.warn)(f"No column of {plain(path.name)} is used.")
             continue
         with _blaming(path):
             found.update(zip([(path, position) for position in chosen], source.read(chosen), strict=True))
-    del source  # a long table holds all its text
-
-    signals = _told_apart([found[place] for place in places], [path for path, _ in places])
-    split = len(inputs)
-    samples = align(signals[:split], signals[split:], options.sample_time, remarks)
-    labels = [Label(signal.name, signal.unit) for signal in signals]
-    u, y = np.hsplit(samples.values, [split])
-    return Log(u, y, labels[:split], labels[split:], samples.sample_time, samples.timed, remarks)
+    return _told_apart([found[place] for place in places], [path for path, _ in places])
 
 
 @contextmanager
@@ -88,10 +111,16 @@ def _blaming(path: Path) -> Iterator[None]:
         raise LogError(f"{plain(str(path))}: {error.strerror}") from None
 
 
+def _labels(path: Path) -> tuple[str, ...]:
+    """What a user may call the file."""
+    bare = Path(path.name.removesuffix(".gz") or path.name)
+    return str(path), path.name, bare.name, bare.stem
+
+
 def _split_file(text: str, paths: Sequence[Path]) -> tuple[list[Path], str]:
     """The files that `text` may refer to, and the column."""
     for path in paths:
-        for label in (str(path), path.name, path.stem):
+        for label in _labels(path):
             if text.casefold().startswith(f"{label}:".casefold()):
                 return [path], text[len(label) + 1 :]
     return list(paths), text
@@ -105,7 +134,7 @@ def _locate(name: str, sources: dict[Path, Source]) -> tuple[Path, int]:
         places = [(path, n) for path, source in sources.items() for n in positions(name, source.names)]
     if not places:
         # A file with one signal goes by its own name.
-        named = [path for path in sources if folded(name) in map(folded, (str(path), path.name, path.stem))]
+        named = [path for path in sources if folded(name) in map(folded, _labels(path))]
         places = [(path, n) for path in named for n in sources[path].signal_positions]
     if len(places) == 1:
         return places[0]
@@ -129,7 +158,7 @@ def _locate(name: str, sources: dict[Path, Source]) -> tuple[Path, int]:
 def _told_apart(signals: list[Signal], paths: list[Path]) -> list[Signal]:
     names = [signal.name for signal in signals]
     return [
-        replace(signal, name=f"{plain(path.stem)}:{signal.name}")
+        replace(signal, name=f"{plain(_labels(path)[-1])}:{signal.name}")
         if names.count(signal.name) > 1 and len(set(paths)) > 1
         else signal
         for signal, path in zip(signals, paths, strict=True)

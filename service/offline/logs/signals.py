@@ -1,6 +1,7 @@
 """What every log format is asked for, and what it gives."""
 
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from pathlib import Path
 from typing import Protocol
 
@@ -34,6 +35,9 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     sample_time: float | None = None
+    first: str | None = None
+    last: str | None = None
+    """The span to use, as typed after --from and --to."""
 
 
 @dataclass
@@ -42,7 +46,14 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    objections: list[str] = field(default_factory=list)
+    """Those of the warnings that say not to control with the model."""
+    heeded: set[str] = field(default_factory=set)
+    """The fields of `ReadOptions` that had something to settle."""
     prefix: str = ""
+
+    def heed(self, option: str) -> None:
+        self.heeded.add(option)
 
     def note(self, text: str) -> None:
         if self.prefix + text not in self.notes:
@@ -52,9 +63,14 @@ class Remarks:
         if self.prefix + text not in self.warnings:
             self.warnings.append(self.prefix + text)
 
+    def warn_against(self, text: str) -> None:
+        self.warn(text)
+        if self.prefix + text not in self.objections:
+            self.objections.append(self.prefix + text)
+
     def about(self, subject: str) -> "Remarks":
         """A view of the same lists that puts `subject` before each remark."""
-        return Remarks(self.notes, self.warnings, f"{subject}: ")
+        return Remarks(self.notes, self.warnings, self.objections, self.heeded, f"{subject}: ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +84,8 @@ class Signal:
     """Seconds, not decreasing. None where the file has no time: its rows are then samples."""
     sample_time: float | None = None
     """For a file without times that states its own."""
+    zone: tzinfo | None = None
+    """Where `times` are dates or times of day: the zone in which they read as the file has them."""
 
 
 class Source(Protocol):

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -11,65 +12,55 @@ from pandas.tseries.api import guess_datetime_format
 
 from estimators._jit import Vector
 from service.offline.logs.cells import Kind, kind_of, tidy
+from service.offline.logs.clock import DAY
 from service.offline.logs.signals import LogError, ReadOptions, Remarks
 from service.offline.words import quoted
 
-DAY = 86400.0
 # Not in nanoseconds, in which a stray year would overflow.
 _EPOCH = pd.Timestamp(0, tz="UTC").as_unit("us")
 
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])\d{1,2}\2(\d{1,4})")
-_ZONED = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
-_CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)?", re.IGNORECASE)
+_ZONED = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|([-+])(\d\d)(?::?(\d\d))?)$")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-
-
-def parse_clock(cells: Sequence[str]) -> Vector:
-    """Seconds since midnight, NaN for other text. 12:34.5 is a spreadsheet's minutes and seconds."""
-
-    def seconds(cell: str) -> float:
-        if not (match := _CLOCK.fullmatch(tidy(cell))):
-            return np.nan
-        first, second, third, fraction, half = match.groups()
-        if fraction and not third:
-            return 60 * int(first) + float(f"{second}.{fraction}")
-        hours = int(first) % 12 + 12 * (half in "pP") if half else int(first)
-        return 3600 * hours + 60 * int(second) + float(f"{third or 0}.{fraction or 0}")
-
-    return np.fromiter(map(seconds, cells), np.float64, len(cells))
-
-
-def across_midnight(clock: Vector) -> Vector:
-    """Clock times with no date, in file order, as a time that runs on."""
-    known = np.isfinite(clock)
-    running = clock.copy()
-    if known.any() and clock[known].max() <= DAY:
-        running[known] = np.unwrap(clock[known], period=DAY)
-    return running
 
 
 def parse_stamps(
     dates: Sequence[str], clock: Vector | None, options: ReadOptions, remarks: Remarks
-) -> Vector:
-    """Seconds since 1970, NaN for other text. `clock` is added where the time has its own column."""
+) -> tuple[Vector, tzinfo]:
+    """Seconds since 1970, NaN for other text, and their zone. `clock` is the time, if in its own column."""
     codes, distinct = pd.factorize(np.array(dates, dtype=object))
     texts = [_regular(text) for text in distinct]
     example = next((text for text in texts if kind_of(text) in (Kind.STAMP, Kind.DATE)), None)
     if example is None:
-        return np.full(len(dates), np.nan)
+        return np.full(len(dates), np.nan), UTC
     readings = {
         order: _seconds(texts, example, order)[codes] + (0.0 if clock is None else clock)
         for order in _possible_orders(example, options.dates)
     }
     times = readings[_settle_order(readings, example, remarks)]
-    if options.timezone and not _ZONED.search(example):
-        return _from_local(times, options.timezone)
-    return times
+    if options.dates in readings:
+        remarks.heed("dates")
+    if zoned := _ZONED.search(example):
+        offset = timedelta(hours=int(zoned[2] or 0) % 24, minutes=int(zoned[3] or 0) % 60)
+        return times, timezone(-offset if zoned[1] == "-" else offset)
+    if options.timezone:
+        remarks.heed("timezone")
+        return _from_local(times, named_zone(options.timezone)), named_zone(options.timezone)
+    return times, UTC
+
+
+def named_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise LogError(f"--timezone {name} is unknown; use a name such as Europe/Berlin") from None
 
 
 def _regular(text: str) -> str:
     """Decimal commas, milliseconds after a colon and CJK dates in the spelling that the parser knows."""
     text = tidy(text)
+    if "Z+" in text or "Z-" in text:
+        text = text.replace("Z", "")  # mosquitto_sub 2.0 writes a local time with both
     if "," in text or text.count(":") == 3:
         text = re.sub(r"(\d:\d\d:\d\d)[,:](\d+)", r"\1.\2", text)
     return text if text.isascii() else re.sub(r"(\d+)年(\d+)月(\d+)日", r"\1-\2-\3", text)
@@ -161,17 +152,13 @@ def _settle_order(readings: dict[str, Vector], example: str, remarks: Remarks) -
     return unbroken[0]
 
 
-def _from_local(times: Vector, zone: str) -> Vector:
+def _from_local(times: Vector, zone: ZoneInfo) -> Vector:
     known = np.flatnonzero(np.isfinite(times))
     if len(known) and times[known[0]] > times[known[-1]]:
         known = known[::-1]
-    try:
-        place = ZoneInfo(zone)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise LogError(f"--timezone {zone} is unknown; use a name such as Europe/Berlin") from None
     local = pd.to_datetime(np.round(times[known] * 1e6).astype(np.int64), unit="us")
     try:
-        stamps = local.tz_localize(place, ambiguous="infer")
+        stamps = local.tz_localize(zone, ambiguous="infer")
     except ValueError as error:
         raise LogError(f"the times do not follow the clock changes of {zone}: {error}") from None
     universal = times.copy()

@@ -1,7 +1,8 @@
 """Tables as signals: a column each (wide), or a row for each record of any tag (long)."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
 from itertools import compress
 
 import numpy as np
@@ -9,36 +10,29 @@ import pandas as pd
 
 from estimators._jit import Vector
 from service.offline.logs.cells import Kind, decimal_mark, parse_numbers, proven_mark
+from service.offline.logs.clock import clock_as_seconds, parse_clock
 from service.offline.logs.grid import Grid
 from service.offline.logs.layout import Layout, find_layout
-from service.offline.logs.names import closest_matches, column_number, folded, split_unit
-from service.offline.logs.signals import Indices, LogError, ReadOptions, Request, Signal, Source
-from service.offline.logs.stamps import across_midnight, parse_clock, parse_stamps
+from service.offline.logs.names import (
+    TAG_NAMES,
+    VALUE_NAMES,
+    closest_matches,
+    column_number,
+    folded,
+    split_unit,
+)
+from service.offline.logs.signals import MAX_ROWS, Indices, LogError, Request, Signal, Source, too_many_rows
+from service.offline.logs.stamps import named_zone, parse_stamps
 from service.offline.logs.time_axis import (
+    counts_rows,
     numbers_as_seconds,
     oldest_first,
+    passed_over_time,
     stated_sample_time,
     time_columns,
 )
 from service.offline.words import count, plain, quoted
 
-_TAG_COLUMNS = (
-    "entity id",
-    "field",
-    "varname",
-    "tagname",
-    "tag name",
-    "tag",
-    "variable",
-    "signal",
-    "sensor",
-    "topic",
-    "metric",
-    "channel",
-    "point",
-    "name",
-)
-_VALUE_COLUMNS = ("value", "varvalue", "state", "reading", "val", "payload")
 _QUALITY_COLUMNS = ("validity", "quality")
 _GOOD_QUALITY = ("1", "192", "true", "ok", "")  # WinCC's, OPC's, and plain words; also anything "good"
 
@@ -51,7 +45,7 @@ _SPARSE_SHARE = 0.3
 def open_table(grid: Grid, request: Request) -> Source:
     layout = find_layout(grid, request)
     request.remarks.note(f"Read as {grid.description}; {layout.description}.")
-    if long := _long_columns(layout, request.wanted):
+    if long := _long_columns(layout, request):
         return LongTable(grid, layout, request, *long)
     return WideTable(grid, layout, request)
 
@@ -61,13 +55,13 @@ def _named(layout: Layout, names: tuple[str, ...]) -> int | None:
     return next((known.index(name) for name in names if name in known), None)
 
 
-def _long_columns(layout: Layout, wanted: tuple[str, ...]) -> tuple[int, int] | None:
+def _long_columns(layout: Layout, request: Request) -> tuple[int, int] | None:
     """The columns of tags and of values, if the layout is long."""
-    columns = layout.columns
+    columns, wanted = layout.columns, request.wanted
     in_header = sum(bool(closest_matches(name, layout.names)[1]) for name in wanted)
     if in_header > 1:
         return None
-    tag, value = _named(layout, _TAG_COLUMNS), _named(layout, _VALUE_COLUMNS)
+    tag, value = _named(layout, TAG_NAMES), _named(layout, VALUE_NAMES)
     if tag is not None and value is not None and columns[tag].kind is Kind.TEXT:
         return tag, value
     # Under other headings, the names that the user typed give the tag column away.
@@ -75,13 +69,18 @@ def _long_columns(layout: Layout, wanted: tuple[str, ...]) -> tuple[int, int] | 
     numbers = [position for position, column in enumerate(columns) if column.kind is Kind.NUMBER]
     for position, column in enumerate(columns):
         if column.kind is Kind.TEXT and any(closest_matches(name, column.sample)[1] for name in typed):
-            left = (
-                [value]
-                if value is not None
-                else sorted({*numbers} - {*time_columns(layout, [], ReadOptions())})
-            )
+            left = [value] if value is not None else sorted({*numbers} - {*time_columns(layout, [], request)})
             return (position, left[0]) if len(left) == 1 and not in_header else None
     return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Times:
+    values: Vector
+    """For every row, NaN where it has no readable time."""
+    zone: tzinfo | None = None
+    counted: bool = False
+    """The values count rows, and are not seconds."""
 
 
 class _Cells:
@@ -89,6 +88,7 @@ class _Cells:
 
     def __init__(self, grid: Grid, layout: Layout, request: Request, keep: list[int]) -> None:
         self.layout, self.options, self.remarks = layout, request.options, request.remarks
+        self._request = request
         self.text: dict[int, list[str]] = {position: [] for position in keep}
         self.lines = self._read(grid)
         numeric = (column for column in layout.columns if column.kind is Kind.NUMBER)
@@ -127,30 +127,45 @@ class _Cells:
         column, lines = self.text[position], self.lines[rows]
         cells = [column[row] for row in rows.tolist()]
         mark = self.options.decimal or decimal_mark(name, cells, lines, self._usual_mark)
+        if self.options.decimal and any("," in cell or "." in cell for cell in cells):
+            self.remarks.heed("decimal")
         if mark == ",":
             self.remarks.note("The decimal mark is a comma.")
         return parse_numbers(name, cells, lines, mark, self.remarks)
 
-    def times(self, positions: list[int]) -> Vector:
-        """Seconds for every row, NaN where a row has no readable time."""
+    def times(self, positions: list[int], may_count: bool = True) -> _Times:
         first, cells = self.layout.columns[positions[0]], self.text[positions[0]]
+        zone: tzinfo | None
+        counted = False
         if len(positions) == 2:
-            times = parse_stamps(cells, parse_clock(self.text[positions[1]]), self.options, self.remarks)
+            times, zone = parse_stamps(
+                cells, parse_clock(self.text[positions[1]]), self.options, self.remarks
+            )
             how = f"and {quoted(self.layout.names[positions[1]])}"
         elif first.kind is Kind.CLOCK:
-            times, how = across_midnight(parse_clock(cells)), "as clock time with no date"
+            times, minutes = clock_as_seconds(first, cells, self._request)
+            how, zone = ("as minutes and seconds", None) if minutes else ("as clock time with no date", UTC)
         elif first.kind is Kind.NUMBER:
-            values, typed = self.numbers(positions[0], np.arange(len(cells)), first.name)
-            times, how = numbers_as_seconds(replace(first, unit=typed or first.unit), values, self.options)
+            times, typed = self.numbers(positions[0], np.arange(len(cells)), first.name)
+            first = replace(first, unit=typed or first.unit)
+            how, dated = "as a count of rows; if it is a time, pass --time-unit", False
+            if not (counted := may_count and counts_rows(first, times, self._request)):
+                times, how, dated = numbers_as_seconds(first, times, self._request)
+            zone = self._zone_of_numbers() if dated else None
         else:
-            times, how = parse_stamps(cells, None, self.options, self.remarks), "as date and time"
+            (times, zone), how = parse_stamps(cells, None, self.options, self.remarks), "as date and time"
         self.remarks.note(f"Time comes from {quoted(first.name)} {how}.")
         if len(lost := np.flatnonzero(np.isnan(times))):
             example = f"first {quoted(cells[lost[0]])} on line {self.lines[lost[0]]}"
             if len(lost) > len(times) / 2:
                 raise LogError(f"cannot read the times ({example}); see --time and --dates")
             self.remarks.warn(f"Left out {count(len(lost), 'row')} with no readable time ({example}).")
-        return times
+        return _Times(times, zone, counted)
+
+    def _zone_of_numbers(self) -> tzinfo:
+        """It changes no interval, only how times are shown and how --from and --to are read."""
+        self.remarks.heed("timezone")
+        return named_zone(self.options.timezone) if self.options.timezone else UTC
 
 
 class WideTable:
@@ -160,7 +175,7 @@ class WideTable:
 
     @property
     def signal_positions(self) -> list[int]:
-        clock = time_columns(self._layout, [], self._request.options)
+        clock = time_columns(self._layout, [], self._request)
         return [
             n
             for n, column in enumerate(self._layout.columns)
@@ -168,38 +183,72 @@ class WideTable:
         ]
 
     def read(self, chosen: list[int]) -> list[Signal]:
-        layout, remarks = self._layout, self._request.remarks
-        clock = time_columns(layout, chosen, self._request.options)
-        # Without times, only the first column can tell a row of totals from data.
-        label = [] if clock or layout.columns[0].kind is not Kind.NUMBER else [0]
-        cells = _Cells(self._grid, layout, self._request, chosen + clock + label)
-        times = cells.times(clock) if clock else None
-        rows = np.arange(len(cells.lines)) if times is None else np.flatnonzero(np.isfinite(times))
-        while label and len(rows) and _SUMMARY.match(cells.text[0][rows[-1]].strip()):
-            remarks.note(f"Line {cells.lines[rows[-1]]} is a summary, not data.")
-            rows = rows[:-1]
-        remarks.note(f"Data: {count(len(rows), 'row')}.")
+        layout, request = self._layout, self._request
+        clock = time_columns(layout, chosen, request)
+        if not clock and not request.options.time and (rising := passed_over_time(layout, chosen)):
+            request.remarks.warn(
+                f"The rows are taken as evenly spaced. {quoted(rising.name)} changes one way, by uneven "
+                "steps; if it is the time, name it with --time."
+            )
+        return read_columns(self._grid, layout, request, chosen, clock, stated_sample_time(layout))
 
-        signals = []
-        for position in chosen:
-            column = layout.columns[position]
-            values, typed = cells.numbers(position, rows, column.name)
-            name, unit = split_unit(column.name)[0], column.unit or typed
-            if times is None:
-                signals.append(Signal(name, unit, values, None, stated_sample_time(layout)))
-                continue
+
+def read_columns(
+    grid: Grid,
+    layout: Layout,
+    request: Request,
+    chosen: list[int],
+    clock: list[int],
+    sample_time: float | None = None,
+    blank_is_absent: bool = False,
+) -> list[Signal]:
+    """The `chosen` columns, timed by those in `clock`. `sample_time` is what the file itself states."""
+    remarks = request.remarks
+    # Without times, only the first column can tell a row of totals from data.
+    label = [] if clock or layout.columns[0].kind is not Kind.NUMBER else [0]
+    cells = _Cells(grid, layout, request, chosen + clock + label)
+    times = cells.times(clock) if clock else None
+    rows = np.arange(len(cells.lines)) if times is None else np.flatnonzero(np.isfinite(times.values))
+    while label and len(rows) and _SUMMARY.match(cells.text[0][rows[-1]].strip()):
+        remarks.note(f"Line {cells.lines[rows[-1]]} is a summary, not data.")
+        rows = rows[:-1]
+    remarks.note(f"Data: {count(len(rows), 'row')}.")
+
+    signals = []
+    for position in chosen:
+        column = layout.columns[position]
+        values, typed = cells.numbers(position, rows, column.name)
+        name, unit = split_unit(column.name)[0], column.unit or typed
+        if times is None:
+            signals.append(Signal(name, unit, values, None, sample_time))
+        elif times.counted:
+            signals.append(Signal(name, unit, _by_count(times.values[rows], values), None, sample_time))
+        else:
             written = np.array([bool(cell.strip()) for cell in cells.text[position]])[rows]
-            keep = written if written.mean() < 1 - _SPARSE_SHARE else np.ones_like(written)
+            keep = written if blank_is_absent or written.mean() < 1 - _SPARSE_SHARE else np.ones_like(written)
             own, values = rows[keep], values[keep]
-            order = oldest_first(times[own], values, cells.lines[own], remarks)
-            signals.append(Signal(name, unit, values[order], times[own[order]]))
-        return signals
+            order = oldest_first(times.values[own], values, cells.lines[own], remarks)
+            signals.append(Signal(name, unit, values[order], times.values[own[order]], zone=times.zone))
+    return signals
+
+
+def _by_count(counts: Vector, values: Vector) -> Vector:
+    """In the order of their counts, with a gap for each that is missing. A count may also start again."""
+    steps = np.diff(counts)
+    if np.median(steps) < 0:
+        steps, values = -steps[::-1], values[::-1]
+    places = np.cumsum([0, *np.where((steps > 1) & (steps < len(values)), steps, 1)]).astype(np.intp)
+    if places[-1] > MAX_ROWS:
+        raise too_many_rows()
+    spread = np.full(places[-1] + 1, np.nan)
+    spread[places] = values
+    return spread
 
 
 class LongTable:
     def __init__(self, grid: Grid, layout: Layout, request: Request, tag: int, value: int) -> None:
         self._layout, self._remarks, self._value = layout, request.remarks, value
-        self._clock = time_columns(layout, [value], request.options)
+        self._clock = time_columns(layout, [value], request)
         if not self._clock:
             raise LogError(
                 "the layout is long (a row for each value), but no column holds the time; see --time"
@@ -254,7 +303,8 @@ class LongTable:
 
     def read(self, chosen: list[int]) -> list[Signal]:
         cells = self._cells
-        times = cells.times(self._clock)
+        clock = cells.times(self._clock, may_count=False)
+        times = clock.values
         signals = []
         for code in chosen:
             rows = np.flatnonzero((self._codes == code) & np.isfinite(times))
@@ -265,7 +315,7 @@ class LongTable:
             if self._unit is not None and len(rows):
                 unit = unit or plain(cells.text[self._unit][rows[0]])
             order = oldest_first(times[rows], values, cells.lines[rows], self._remarks)
-            signals.append(Signal(name, unit or typed, values[order], times[rows[order]]))
+            signals.append(Signal(name, unit or typed, values[order], times[rows[order]], zone=clock.zone))
         return signals
 
     def _blank_bad_values(self, name: str, values: Vector, rows: Indices, quality: int) -> None:

@@ -6,10 +6,11 @@ import numpy as np
 
 from estimators._jit import Vector
 from service.offline.logs.cells import Kind, parse_numbers, proven_mark
+from service.offline.logs.clock import DAY
 from service.offline.logs.layout import Column, Layout
 from service.offline.logs.names import folded, positions, split_unit
-from service.offline.logs.signals import Indices, LogError, ReadOptions, Remarks
-from service.offline.logs.stamps import DAY
+from service.offline.logs.pace import ROUND_PERIODS
+from service.offline.logs.signals import Indices, LogError, Remarks, Request
 from service.offline.words import count, duration, quoted
 
 _UNITS = {
@@ -23,12 +24,16 @@ _UNITS = {
 }
 _TIME_NAME = re.compile(
     r"time|stamp|elapsed|epoch|last changed|last updated"
-    r"|\b(t|ts|date|datum|zeit|temps|tiempo|tempo|tijd|tid)\b|时间|時間|время"
+    r"|\b(t|ts|tst|tout|date|datum|zeit|temps|tiempo|tempo|tijd|tid)\b|时间|時間|время"
 )
 _COUNTER_NAME = re.compile(r"id|i|k|n|no\.?|nr\.?|#|index|row|record|sample|step|unnamed: 0")
 _SERIAL_DAYS = (30_000, 70_000)  # a spreadsheet's day numbers for 1982 to 2091
 _SERIAL_1970 = 25_569
+_DATENUMS = (723_000, 764_000)  # MATLAB's, for the same years
+_DATENUM_1970 = 719_529
 _EPOCH_SECONDS = (6e8, 4e9)  # 1989 to 2096
+# From this step up, a time with no unit is as likely to be in milliseconds, unless it is a usual period.
+_LONG_STEP = 100
 # Rows that may arrive late before an overlap means a second run or a clock change.
 _LATE_ROWS = 5
 
@@ -44,13 +49,34 @@ def _stated_unit(column: Column) -> float | None:
     return unit_seconds(column.unit) or (None if alone else unit_seconds(words[-1]))
 
 
-def _steps(column: Column) -> Vector:
+def _values(column: Column) -> Vector:
     lines = np.arange(len(column.sample))
     try:
         values, _ = parse_numbers("", column.sample, lines, proven_mark(column.sample) or ".", Remarks())
     except LogError:
         return np.zeros(0)
-    return np.diff(values[np.isfinite(values)])
+    return values[np.isfinite(values)]
+
+
+def _steps(column: Column) -> Vector:
+    return np.diff(_values(column))
+
+
+def _epoch_unit(middle: float) -> float | None:
+    """The unit in which `middle` is a time since 1970."""
+    low, high = _EPOCH_SECONDS
+    return next((size for size in (1.0, 1e-3, 1e-6, 1e-9) if low < middle * size < high), None)
+
+
+def _is_epoch(column: Column) -> bool:
+    values = _values(column)
+    # A meter's total can be as large, but it would not stay within a few years of seconds.
+    close = len(values) > 1 and np.ptp(values) < 0.05 * values.min()
+    return bool(close and _epoch_unit(values[0]) and _runs_one_way(column))
+
+
+def _is_named_time(column: Column) -> bool:
+    return bool(_TIME_NAME.search(folded(split_unit(column.name)[0])) or _stated_unit(column))
 
 
 def _runs_one_way(column: Column) -> bool:
@@ -61,16 +87,19 @@ def _runs_one_way(column: Column) -> bool:
 
 def _is_even(column: Column) -> bool:
     steps = _steps(column)
+    if _runs_one_way(column) and (moves := np.flatnonzero(steps)).size > 5 and np.ptp(np.diff(moves)) <= 1:
+        steps = steps[moves]  # coarser than the rows, or in a long layout
     return len(steps) > 1 and bool(
         np.mean(np.abs(steps - np.median(steps)) < 0.3 * abs(np.median(steps))) > 0.9
     )
 
 
-def time_columns(layout: Layout, taken: list[int], options: ReadOptions) -> list[int]:
+def time_columns(layout: Layout, taken: list[int], request: Request) -> list[int]:
     """None, one, or a date column and then a clock column. `taken` are the signals."""
     columns = layout.columns
-    if options.time:
-        return _stated_columns(layout, options.time)
+    if request.options.time:
+        request.remarks.heed("time")
+        return _stated_columns(layout, request.options.time)
 
     def of_kind(kind: Kind) -> list[int]:
         found = [position for position, column in enumerate(columns) if column.kind is kind]
@@ -85,10 +114,10 @@ def time_columns(layout: Layout, taken: list[int], options: ReadOptions) -> list
     numeric = [n for n, column in enumerate(columns) if column.kind is Kind.NUMBER and n not in taken]
     if date and len(set(columns[date[0]].sample)) > len(columns[date[0]].sample) / 20:
         return date
-    return _elapsed_column(columns, numeric) or stamp
+    return _elapsed_column(columns, numeric, request) or stamp
 
 
-def _elapsed_column(columns: list[Column], numeric: list[int]) -> list[int]:
+def _elapsed_column(columns: list[Column], numeric: list[int], request: Request) -> list[int]:
     for position in numeric:
         column = columns[position]
         name = split_unit(column.name)[0]
@@ -98,10 +127,31 @@ def _elapsed_column(columns: list[Column], numeric: list[int]) -> list[int]:
             return [position]
         if (named or _stated_unit(column)) and _runs_one_way(column):
             return [position]
+    if epochs := [position for position in numeric if _is_epoch(columns[position])]:
+        return epochs[:1]
     filled = [position for position, column in enumerate(columns) if column.kind is not Kind.MISSING]
-    first = columns[filled[0]]
-    unnamed_time = filled[0] in numeric and not first.unit and not _COUNTER_NAME.fullmatch(folded(first.name))
-    return [filled[0]] if unnamed_time and _is_even(first) else []
+    if not filled or filled[0] not in numeric or (first := columns[filled[0]]).unit:
+        return []
+    if _COUNTER_NAME.fullmatch(folded(first.name)):
+        return []
+    return [filled[0]] if _is_even(first) or (request.options.time_unit and _runs_one_way(first)) else []
+
+
+def passed_over_time(layout: Layout, taken: list[int]) -> Column | None:
+    """In a table with no time column: one that could still be it."""
+    others = (column for position, column in enumerate(layout.columns) if position not in taken)
+    rising = (column for column in others if column.kind is Kind.NUMBER and _runs_one_way(column))
+    return next((each for each in rising if _steps(each).all() and not _is_even(each)), None)
+
+
+def counts_rows(column: Column, values: Vector, request: Request) -> bool:
+    """Whether a column that was guessed to be the time goes up by 1, with nothing to say of what."""
+    options, known = request.options, values[np.isfinite(values)]
+    if options.time or options.time_unit or _is_named_time(column) or len(known) < 2:
+        return False
+    return not _epoch_unit(known[0]) and bool(
+        np.median(np.abs(np.diff(known))) == 1 and not (known % 1).any()
+    )
 
 
 def _stated_columns(layout: Layout, stated: tuple[str, ...]) -> list[int]:
@@ -132,24 +182,51 @@ def stated_sample_time(layout: Layout) -> float | None:
     return None
 
 
-def numbers_as_seconds(column: Column, values: Vector, options: ReadOptions) -> tuple[Vector, str]:
-    """The times, and in words how the numbers were taken."""
-    if options.time_unit:
-        return values * (unit_seconds(options.time_unit) or 1.0), f"in {options.time_unit}"
-    if size := _stated_unit(column):
-        return values * size, _unit_words(size)
-    known = np.unique(values[np.isfinite(values)])
+def numbers_as_seconds(column: Column, values: Vector, request: Request) -> tuple[Vector, str, bool]:
+    """The times, in words how the numbers were taken, and whether they are dates."""
+    options, known = request.options, np.unique(values[np.isfinite(values)])
     middle, step = (np.median(known), np.median(np.diff(known))) if len(known) > 1 else (0.0, 1.0)
-    for size in (1.0, 1e-3, 1e-6, 1e-9):
-        if _EPOCH_SECONDS[0] < middle * size < _EPOCH_SECONDS[1]:
-            return values * size, f"{_unit_words(size)} since 1970"
+    request.remarks.heed("time_unit")
+    if size := unit_seconds(options.time_unit or "") or _stated_unit(column):
+        return values * size, _unit_words(size), _epoch_unit(middle) == size
+    if size := _epoch_unit(middle):
+        return values * size, f"{_unit_words(size)} since 1970", True
     # A step of 0.1 is a tenth of a second; one of 0.000694 is a minute in days.
-    round_step = abs(float(f"{step:.2g}") / step - 1) < 1e-6 and step >= 1e-3
-    if _SERIAL_DAYS[0] < known.min(initial=np.inf) < _SERIAL_DAYS[1] and (
-        "date" in folded(column.name) or (step < 0.05 and not round_step and np.ptp(known) < 400)
+    in_days = "date" in folded(column.name) or (step < 0.05 and not _is_round(step) and np.ptp(known) < 400)
+    for (low, high), day, whose in (
+        (_SERIAL_DAYS, _SERIAL_1970, "a spreadsheet's"),
+        (_DATENUMS, _DATENUM_1970, "MATLAB's"),
     ):
-        return np.round((values - _SERIAL_1970) * DAY, 3), "as a spreadsheet's day numbers"
-    return values, "taken as seconds (--time-unit changes that)"
+        if in_days and low < known.min(initial=np.inf) < high:
+            return np.round((values - day) * DAY, 3), f"as {whose} day numbers", True
+    for size in (1e-3, 1e-6):
+        if options.sample_time and abs(step * size / options.sample_time - 1) < 0.05:
+            return values * size, f"{_unit_words(size)}, which agrees with --sample-time", False
+    if doubt := _doubt_about_seconds(column, float(step), request):
+        request.remarks.warn(
+            f"{quoted(column.name)} is taken as the time in seconds, {doubt}. Every time in the model "
+            "depends on that: --time-unit states the unit, and --time none takes the rows in turn."
+        )
+    return values, "taken as seconds (--time-unit changes that)", False
+
+
+def _is_round(step: float, tolerance: float = 1e-6) -> bool:
+    return abs(float(f"{step:.2g}") / step - 1) < tolerance and step >= 1e-3
+
+
+def _doubt_about_seconds(column: Column, step: float, request: Request) -> str | None:
+    options = request.options
+    if options.sample_time:
+        agrees = abs(step / options.sample_time - 1) < 0.05
+        return None if agrees else f"so rows are {duration(step)} apart and are resampled to --sample-time"
+    if not options.time and not _is_named_time(column):
+        return "though no heading says so"
+    if step >= _LONG_STEP and not any(abs(step / period - 1) < 0.02 for period in ROUND_PERIODS):
+        return f"though a step of {step:.4g} suggests milliseconds"
+    # A sixtieth is a second in minutes, or a minute in hours.
+    if step < 1 and not _is_round(step, 2e-3) and abs(60 * step - max(round(60 * step), 1)) < 5e-3:
+        return f"though a step of {step:.4g} suggests minutes or hours"
+    return None
 
 
 def _unit_words(size: float) -> str:

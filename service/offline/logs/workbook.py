@@ -2,12 +2,11 @@
 
 import zipfile
 from collections.abc import Iterator
-from datetime import datetime, time, timedelta
 from itertools import islice
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
-from service.offline.logs.cells import Kind, kind_of
+from service.offline.logs.cells import Kind, cell_text, kind_of
 from service.offline.logs.grid import HEAD_ROWS, Grid, Row
 from service.offline.logs.names import closest_matches, positions
 from service.offline.logs.signals import MAX_BYTES, LogError, Request
@@ -29,7 +28,9 @@ def open_workbook(request: Request) -> Grid:
         with request.path.open("rb") as file:
             sheet = _choose_sheet(CalamineWorkbook.from_filelike(file), request)
     except (CalamineError, zipfile.BadZipFile) as error:
-        raise LogError(f"cannot be opened as a workbook ({error}); if it is an archive, unpack it") from None
+        raise LogError(
+            f"it seems to be an office document or an archive, but cannot be opened as a workbook ({error})"
+        ) from None
     return Grid(lambda: _rows(sheet), f"sheet {quoted(sheet.name)} of a workbook")
 
 
@@ -38,6 +39,7 @@ def _choose_sheet(book: CalamineWorkbook, request: Request) -> CalamineSheet:
     if stated := request.options.sheet:
         if not (found := positions(stated, book.sheet_names)):
             raise LogError(f"no sheet {quoted(stated)}; the sheets are {listing}")
+        request.remarks.heed("sheet")
         return book.get_sheet_by_index(found[0])
 
     def promise(sheet: CalamineSheet) -> tuple[bool, int]:
@@ -56,18 +58,6 @@ def _rows(sheet: CalamineSheet) -> Iterator[Row]:
     if sheet.start is None:
         return
     for line, row in enumerate(sheet.iter_rows(), start=1):
-        cells = [_text(cell) for cell in row]
+        cells = [cell_text(cell) for cell in row]
         if "".join(cells).strip():
             yield line, cells
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        # Trailing zeros keep 1.234 from looking like a thousands point.
-        return str(int(cell)) if cell.is_integer() else f"{cell!r}{'' if 'e' in repr(cell) else '000'}"
-    if isinstance(cell, datetime | time):
-        return cell.isoformat()
-    if isinstance(cell, timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return str(cell)

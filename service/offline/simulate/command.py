@@ -82,7 +82,7 @@ def simulate(config: Path, settings: Settings, options: Options) -> Simulation:
         )
     if any(each.kp * plant.reach[i, i] < 0 for i, each in enumerate(gains)):
         notes.append("A PID's KP has the opposite sign to its plant's gain, so it acts the wrong way.")
-    scenario = make_scenario(options.steps, options.duration, table, plant)
+    scenario = make_scenario(options.steps, options.duration, table, plant, notes)
     check_timers(table, scenario.samples)
     if any(step.kind == "output" for step in scenario.steps):
         notes.append("It is in manual from each --output until the next --setpoint, and otherwise in auto.")

@@ -46,9 +46,9 @@ class Plant:
 
     @property
     def settling_time(self) -> float:
-        """Seconds, of the slowest channel."""
+        """Seconds, of the slowest channel. One that never settles gets time for its lags and to move."""
         channels = [each for row in self.model.channels for each in row]
-        slowest = max(settling_samples(each) if settles(each) else _FILLING for each in channels)
+        slowest = max(max(settling_samples(each), 0 if settles(each) else _FILLING) for each in channels)
         return slowest * self.model.sample_time
 
     @property

@@ -22,7 +22,7 @@ MAX_SAMPLES = 1_000_000
 MAX_FACTOR = 100.0
 MAX_EXTRA_DELAY = 10_000  # samples
 # Samples. A stretch is long enough to settle in; the first, without a model, to commission in.
-_SHORTEST_TURN, _LONGEST_TURN, _COMMISSIONING = 100, 5_000, 500
+_SHORTEST_TURN, _LONGEST_TURN, _COMMISSIONING = 100, 20_000, 500
 # The default steps, as shares of a command's range, and at most of a measurement's.
 _EFFORT, _LOAD, _LARGEST_STEP = 0.1, 0.05, 0.1
 _CHANGE = Change(gain=2.0)
@@ -84,7 +84,11 @@ def pid_gains(text: str) -> PidGains:
 
 
 def make_scenario(
-    flags: Mapping[str, Sequence[str]], length: str | None, settings: LoopSettings, plant: Plant
+    flags: Mapping[str, Sequence[str]],
+    length: str | None,
+    settings: LoopSettings,
+    plant: Plant,
+    notes: list[str],
 ) -> Scenario:
     period = settings.sample_time
     turn = round(min(max(1.5 * plant.settling_time / period, _SHORTEST_TURN), _LONGEST_TURN))
@@ -99,6 +103,11 @@ def make_scenario(
             f"--duration must give 2 to {MAX_SAMPLES:,}"
         )
     if not given:
+        if length is None and turn * period < plant.settling_time:
+            notes.append(
+                f"Steps come every {duration(turn * period)}, but the plant takes "
+                f"{duration(plant.settling_time)} to settle; --duration stretches that."
+            )
         steps = [replace(step, sample=step.sample * samples // usual) for step in steps]
     elif steps[-1].sample >= samples:
         when = duration(steps[-1].sample * period)

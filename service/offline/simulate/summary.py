@@ -77,6 +77,7 @@ class Simulation:
                         f"Under {_title(who)}, at {self.clock(first.time).strip()}: {plain(first.reason)}"
                     )
         run = self.runs["selftune"]
+        found += [each.reason for each in run.decisions if each.kind == "model_warning"]
         if run.model is None and self.counted:
             found.append("The loop had no model by the end; try a longer --duration.")
         elif any(

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
-from scipy.signal import lfilter
+from scipy.signal import cont2discrete, lfilter
 
 from service.errors import InputError
 from service.offline.identify import methods
+from service.offline.identify.decimation import suitable_factor
 from service.offline.identify.features import gain_or_slope, oscillation, response_time, time_constants
 from service.offline.identify.fitting import SEARCH_ROWS, Options
 from service.offline.identify.prediction_error import Branch, Candidate, Problem
@@ -27,10 +28,14 @@ def respond(u, a=(1, -0.9), b=(0.2,), delay=3):
     return lfilter([0] * delay + list(b), a, u)
 
 
-def run(u, y, **options):
+def log_of(u, y):
     u, y = np.reshape(u, (len(y), -1)) + 50, np.reshape(y, (len(y), -1)) + 20
     inputs = [Label(f"u{n}") for n in range(u.shape[1])]
-    return identify(Log(u, y, inputs, [Label("y")], 2.0, True, Remarks()), Options(**options))
+    return Log(u, y, inputs, [Label("y")], 2.0, True, Remarks())
+
+
+def run(u, y, **options):
+    return identify(log_of(u, y), Options(**options))
 
 
 def only_model(found):
@@ -143,7 +148,7 @@ def test_gaps_and_spikes_do_not_bias_the_model():
     found = run(u, y)
     assert only_model(found).gain == pytest.approx(2, rel=0.005)
     assert found.outputs[0].fit > 97
-    assert "1 spike" in warnings(found)
+    assert "at sample 334" in warnings(found)
 
 
 def test_each_input_gets_its_own_dynamics():
@@ -160,6 +165,31 @@ def test_a_long_log_is_searched_where_the_input_moves():
     u = steps(rows) * (np.arange(rows) > 1.2 * SEARCH_ROWS)
     model = only_model(run(u, respond(u) + noise(rows, 0.1), structure=Structure(na=1, nc=0, nd=0)))
     assert (model.delay, model.gain) == (3, pytest.approx(2, rel=0.01))
+
+
+def test_a_fast_log_is_decimated_unless_that_would_lose_a_quick_path():
+    u = steps(6000, seed=2, hold=750)
+    slow = respond(u, [1, -0.998], [0.004], 400) + noise(6000, 0.05)
+    model = only_model(run(u, slow))
+    assert model.sample_time > 2
+    assert (model.gain, response_time(model)) == pytest.approx((2, 2 * 900), rel=0.03)
+    quick = slow + respond(u, [1, -0.7], [0.3], 400)
+    assert suitable_factor(log_of(u, quick)) == 1
+
+
+def test_a_delay_at_the_limit_of_the_search_is_an_objection():
+    u = 1.0 * (np.arange(200) > 20)
+    found = run(u, respond(u, delay=60) + noise(200, 0.01), structure=Structure(1, 1, 0, 0))
+    assert "search's limit of 50 samples" in found.log.remarks.objections[0]
+
+
+def test_a_flexible_arm_gets_the_orders_that_it_needs():
+    u = np.sin(0.45 * np.pi * (np.arange(768) % 256) ** 2 / 256)
+    modes = (cont2discrete(([1, 0, 0], [1, 0.02 * rate, rate**2]), 1) for rate in (0.25, 0.85))
+    y = sum(lfilter(b[0], a, u) for b, a, _ in modes)
+    found = run(u, y + 0.03 * y**2 / y.std() + lfilter([1], [1, -1.2, 0.8], noise(768, 0.02 * y.std())))
+    assert found.outputs[0].fit > 88
+    assert sorted(np.angle(only_model(found).poles))[-2:] == pytest.approx([0.25, 0.85], rel=0.01)
 
 
 def test_closed_loop_is_noticed_and_still_gives_the_plant():

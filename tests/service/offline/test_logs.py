@@ -242,8 +242,8 @@ def test_two_sheets_need_the_flag(read):
     [
         ("", "empty"),
         ("time,valve,level\n", "no rows of numbers"),
-        (b"\x1f\x8b\x08\0\0\0\x01\x02\x03" * 9, "not a text table"),
-        (b"PK\x03\x04 cut short", "cannot be opened as a workbook"),
+        (b"\x08\0\0\0\x01\x02\x03" * 9, "seems to be binary data"),
+        (b"PK\x03\x04 cut short", "damaged or cut short"),
         (table(header="time,valve,levle"), 'no column "level". Did you mean "levle"'),
         (table(header="time,valve,level,level", cells="{u},{y},{y}"), "could be .*number 3.*number 4"),
         (table(cells="{u},high"), "does not hold numbers"),

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from estimators import Model, ModelMatrix
+from service.config.loop import LoopSettings
+from service.offline.model_words import model_lines
 from service.plants.linear import Change, LinearPlant
 from service.storage.model_file import save_model
 from tests.support.bench import OVEN_MODEL, oven
@@ -137,6 +139,34 @@ def test_a_runaway_is_told(tmp_path, simulate):
         oven(model="oven.json"), "--plant=wild.json", "--pid=0.1,0", "--load=0=9", "--duration=6h"
     )
     assert ["no good reading" in each for each in result["warnings"]] == [True, True]
+
+
+def test_the_warning_in_a_model_file_is_an_event_of_the_loop(tmp_path, simulate):
+    save_model(tmp_path / "poor.json", OVEN_MODEL, about={"objections": ["Poor fit."]})
+    result = simulate(oven(model="poor.json"), "--setpoint=0=170", "--duration=100")
+    assert result["decisions"][0]["kind"] == "model_warning"
+    assert result["warnings"] == ["The model in poor.json is not fit for control. Poor fit."]
+
+
+@pytest.mark.parametrize(
+    ("numerator", "denominator", "words"),
+    [
+        ([2], [2400, 140, 1], "gain 2, lags 120 s and 20 s, delay 1 s, 63% of a step in 142 s"),
+        ([3], [50, 1, 0], "integrates, 3 a second, lag 50 s, delay 1 s"),
+        ([-10, 1], [50, 1, 0], "integrates, 1 a second, lag 50 s, delay 1 s, first moves the wrong way"),
+        ([3], [1, 0, 0], "integrates 2 times, 3 a second to the power 2, delay 1 s"),
+        ([1], [100, -1], "unstable, doubling in 69.3 s, delay 1 s"),
+        (
+            [1],
+            [100, 2, 1],
+            "gain 1, delay 1 s, rings with a period of 63.1 s and damping 0.1, 63% of a step in 12.5 s",
+        ),
+    ],
+)
+def test_a_plant_is_described_as_it_is(numerator, denominator, words):
+    sampled = control.c2d(control.tf(numerator, denominator), 1)
+    model = ModelMatrix(((Model(sampled.den[0][0], sampled.num[0][0], delay=1),),))
+    assert list(model_lines(model, LoopSettings.model_validate(oven()))) == [words]
 
 
 def test_a_setpoint_out_of_reach_is_told(simulate):

@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from os import SEEK_END
 from pathlib import Path, PurePosixPath
 
 from service.errors import InputError
@@ -107,10 +108,18 @@ def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
 
 
 def _gzip_blocks(path: Path) -> Iterator[int]:
-    # The size in the trailer wraps at 4 GB and covers only the last member, so it is counted.
-    with gzip.open(path) as packed:
+    """The size in the trailer covers only the last member, wraps at 4 GB, and is noise in a file cut short.
+    So the blocks are counted, and the trailer only ends that early, where the first of them bear it out."""
+    with path.open("rb") as file, gzip.open(file) as packed:
+        length = file.seek(0, SEEK_END)
+        file.seek(max(length - 4, 0))
+        stated, total = int.from_bytes(file.read(4), "little"), 0
+        file.seek(0)
         while block := packed.read(_BLOCK):
+            total += len(block)
             yield len(block)
+            if total > MAX_UNPACKED / 10 and min(stated, total * length / file.tell() / 1.2) > MAX_UNPACKED:
+                yield stated
 
 
 def _matlab_blocks(path: Path) -> Iterator[int]:

@@ -1,0 +1,1 @@
+"""Physical plants from switch-on. The method is in docs/control-quality.md."""

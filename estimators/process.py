@@ -105,16 +105,25 @@ class Process(NamedTuple):
         return self._replace(lag=longer, period=period, damping=(self.lag + shorter) / (2 * period))
 
     @property
-    def span(self) -> float:
-        """About how many samples a well-tuned loop takes to answer an upset.
-
-        Feedback can outrun the slowest lag, but not the delay and the other lags.
-        """
+    def _lags(self) -> list[float]:
         spread = math.sqrt(max(self.damping**2 - 1, 0))
         pair = self.period * (max(self.damping, 1) + spread), self.period * (max(self.damping, 1) - spread)
-        *others, slowest = sorted((self.lag, *pair))
-        fast = 1 + self.delay + sum(others) + max(-self.lead, 0)
-        return fast + min(slowest, 2 * fast + 8)
+        return sorted((self.lag, *pair))
+
+    @property
+    def slowest_lag(self) -> float:
+        return self._lags[-1]
+
+    @property
+    def dead_time(self) -> float:
+        """What feedback cannot outrun: a sample, the delay, the other lags and an inverse response."""
+        return 1 + self.delay + sum(self._lags[:-1]) + max(-self.lead, 0)
+
+    @property
+    def span(self) -> float:
+        """About how many samples a well-tuned loop takes to answer an upset."""
+        dead_time = self.dead_time
+        return dead_time + min(self.slowest_lag, 2 * dead_time + 8)
 
 
 def _strengths(processes: list[Process], commands: int) -> list[float]:

@@ -28,6 +28,7 @@ class LoopSettings(Table):
     command: Annotated[tuple[CommandSettings, ...], _Listed]
     disturbance: Annotated[tuple[SensorSettings, ...], _Listed] = ()
     inhibit: Flag | None = None
+    on_no_effect: Literal["alarm", "safe"] = "alarm"
     model: FilePath | None = None
     tuning: TuningSettings = Field(default_factory=TuningSettings)
     estimator: EstimatorSettings | None = None
@@ -80,6 +81,8 @@ class LoopSettings(Table):
         for value, measurement in zip(self.setpoint or (), self.measurement, strict=False):
             check_within("setpoint", value, measurement.setpoint_range)
         trips = any(m.trip.low is not None or m.trip.high is not None for m in self.measurement)
-        if trips and all(command.safe == "hold" for command in self.command):
-            raise ValueError('a `trip` would do nothing with `command.safe = "hold"`; give a number')
+        if all(command.safe == "hold" for command in self.command):
+            for used, what in ((trips, "a `trip`"), (self.on_no_effect == "safe", '`on_no_effect = "safe"`')):
+                if used:
+                    raise ValueError(f'{what} would do nothing with `command.safe = "hold"`; give a number')
         return self

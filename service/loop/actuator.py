@@ -111,17 +111,20 @@ class Actuator(Part):
         self.astray = 0
         self.switching.clear()
 
+    @property
+    def last(self) -> float:
+        """The command in force."""
+        return self.position if isnan(self.command) else self.command
+
     def towards(self, target: float) -> float:
         """One sample's move to `target`, within the rate limit."""
-        start = self.position if isnan(self.command) else self.command
+        start = self.last
         return min(max(target, start - self.largest_move), start + self.largest_move)
 
     @property
     def safe(self) -> float:
         value = self.settings.safe_value
-        if value is not None:
-            return value
-        return self.position if isnan(self.command) else self.command
+        return self.last if value is None else value
 
     def drive(self, now: float, command: float, urgent: bool = False) -> float | None:
         """Decide on `command`; return the value to send now, if any."""
@@ -145,8 +148,7 @@ class Actuator(Part):
         if self.relay:
             # With nobody to switch it, a relay has no duty but 0 or 1.
             full = self.safe >= self.high if self.settings.stops_safe else False
-            if self.relay.on != full:
-                self.relay.on, self.relay.switched = full, now
+            self.relay.switch(now, full)
             return self.high if full else self.low
         if not self.settings.stops_safe:
             return None

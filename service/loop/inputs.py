@@ -33,8 +33,11 @@ class BadPayload(NamedTuple):
 
 
 class Availability(NamedTuple):
+    """`retained`: the broker replayed it, so it may be from before an outage."""
+
     sensor: int
     online: bool
+    retained: bool = False
 
 
 class Readback(NamedTuple):
@@ -62,9 +65,10 @@ class Gap(NamedTuple):
 
 
 class Link(NamedTuple):
-    """Whether commands can reach the broker."""
+    """Whether commands can reach the broker. `stalled`: the connection held, so no message was missed."""
 
     up: bool
+    stalled: bool = False
 
 
 class Ownership(NamedTuple):

@@ -8,11 +8,13 @@ from service.loop.sensor import Sensor
 
 
 class Interlock(Part):
-    STATE = ("fault", "lost", "tripped", "engaged")
+    STATE = ("fault", "no_effect", "lost", "tripped", "engaged")
 
     def __init__(self, measurements: list[Sensor], journal: Journal) -> None:
         self._measurements, self._journal = measurements, journal
         self.fault: str | None = None
+        self.no_effect: str | None = None
+        """Why runaway protection has latched, if it has. That counts as a trip."""
         self.lost = self.tripped = False
         self.engaged = False  # any of the three
 
@@ -25,12 +27,19 @@ class Interlock(Part):
 
     def summarise(self) -> None:
         self.lost = any(sensor.lost for sensor in self._measurements)
-        self.tripped = any(sensor.tripped for sensor in self._measurements)
+        self.tripped = self.no_effect is not None or any(sensor.tripped for sensor in self._measurements)
         self.engaged = self.lost or self.tripped or self.fault is not None
 
+    def latch(self, no_effect: str | None) -> None:
+        self.no_effect = no_effect
+        self._journal.revision += 1
+        self.summarise()
+
     def reset(self) -> None:
-        """Clear a fault, and latched trips whose cause has gone."""
-        self.fault = None
+        """The operator has set the mode: clear runaway protection, and latched trips whose cause has gone."""
+        if self.no_effect:
+            self.no_effect = None
+            self._journal.tell("no_effect_cleared", "The mode was set again, which ends the safe command.")
         for sensor in self._measurements:
             if sensor.usable:
                 self._review_trip(sensor)
@@ -68,4 +77,6 @@ def review_loss(now: float, sensor: Sensor, journal: Journal, kind: str) -> None
 def why_lost(sensor: Sensor) -> str:
     if sensor.online is False:
         return f"The {sensor.label} is offline"
+    if sensor.vouched:
+        return f"The {sensor.label} has been silent for {sensor.max_silence:g} s, though it is online"
     return f"The {sensor.label} has had no good reading for {sensor.timeout:g} s"

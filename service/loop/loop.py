@@ -16,6 +16,7 @@ from service.loop.journal import Journal
 from service.loop.metronome import Metronome
 from service.loop.orders import Orders
 from service.loop.part import Part
+from service.loop.protection import Protection
 from service.loop.requests import obey
 from service.loop.scaling import in_units, tuner_setup
 from service.loop.sensor import RANGE_MARGIN, REFUSALS, Sensor
@@ -34,7 +35,7 @@ class Loop(Part):
     """
 
     STATE = (
-        *("orders", "interlock", "journal", "inhibited", "linked", "rival"),
+        *("orders", "interlock", "protection", "journal", "inhibited", "linked", "rival"),
         *("metronome", "sampled_at", "late_samples", "in_gap", "cascaded", "deadline"),
     )
 
@@ -47,13 +48,16 @@ class Loop(Part):
         self.sensors = self.measurements + self.disturbances
         self.actuators = [Actuator(i, each, period, self.clocked) for i, each in enumerate(settings.command)]
         self._timed = any(actuator.timed for actuator in self.actuators)
+        self._relays = [actuator.relay for actuator in self.actuators if actuator.relay]
         self.cascaded = False
         self.orders = Orders(settings)
         self.journal = Journal()
         self.interlock = Interlock(self.measurements, self.journal)
-        self.tuner = SelfTuner(tuner_setup(settings, model))
-        self._scaled_model = self.tuner.model
+        self.protection = Protection(
+            settings, self.measurements, self.actuators, self.interlock, self.journal
+        )
         self._model: ModelMatrix | None = None
+        self.use_tuner(SelfTuner(tuner_setup(settings, model)))
         self.inhibited = False
         self.linked = True
         self.rival: str | None = None
@@ -84,7 +88,8 @@ class Loop(Part):
     @property
     def alarms(self) -> dict[str, str]:
         """The kind and reason of each that stands."""
-        return {}
+        reason = self.interlock.no_effect or self.protection.alarm
+        return {"no_effect": reason} if reason else {}
 
     @property
     def model(self) -> ModelMatrix | None:
@@ -95,7 +100,12 @@ class Loop(Part):
 
     def use_tuner(self, tuner: SelfTuner) -> None:
         self.tuner = tuner
-        self._scaled_model, self._model = tuner.model, None
+        self._take_model()
+
+    def _take_model(self) -> None:
+        self._scaled_model = self.tuner.model
+        self._model = None
+        self.protection.use_model(self._scaled_model)
 
     # The way of a sample.
 
@@ -124,6 +134,7 @@ class Loop(Part):
         interlock.review(now)
         if interlock.lost != was_lost:
             self.orders.overriding = False
+            self.protection.guard.reset()
             self._gap(now)
         if sampling:
             return self._sample(now)
@@ -170,25 +181,35 @@ class Loop(Part):
         if not driving or orders.mode != "auto" or cascade_open or self.interlock.engaged:
             tuner.watch(np.array(y), np.array(applied), learn)
             self._hear_tuner()
+            self.protection.follow(self._scaled(orders.setpoint))
             return self._without_control(now)
         setpoint = (
             orders.ramp([each.value for each in self.measurements]) if orders.ramp_steps else orders.setpoint
         )
-        # Plain loops here and below: they cost less than `zip` and a comprehension.
-        scaled: list[float] = []
-        for sensor in self.measurements:
-            scaled.append((setpoint[len(scaled)] - sensor.low) / sensor.span)
+        scaled = self._scaled(setpoint)
         asked = tuner.control(np.array(y), np.array(applied), np.array(scaled), learn).tolist()
         if not isfinite(sum(asked)):
             raise FloatingPointError("the controller asked for a command that is not finite")
         if tuner.events or tuner.model is not self._scaled_model:
             self._hear_tuner()
+        allowed = self.protection.limit(scaled, asked)
+        if self.interlock.engaged:
+            return self._without_control(now)
+        if allowed != asked:
+            tuner.overridden(np.array(allowed))
         commands = []
         for actuator in self.actuators:
-            value = actuator.drive(now, actuator.low + asked[actuator.index] * actuator.span)
+            value = actuator.drive(now, actuator.low + allowed[actuator.index] * actuator.span)
             if value is not None:
                 commands.append((actuator.index, value))
         return commands
+
+    def _scaled(self, setpoint: list[float]) -> list[float]:
+        # A plain loop costs less than `zip` and a comprehension.
+        scaled: list[float] = []
+        for sensor in self.measurements:
+            scaled.append((setpoint[len(scaled)] - sensor.low) / sensor.span)
+        return scaled
 
     def _plant_inputs(self, now: float, driving: bool) -> list[float]:
         """The scaled commands as applied and the disturbances."""
@@ -212,7 +233,7 @@ class Loop(Part):
         tuner.events.clear()
         if tuner.model is not self._scaled_model:
             self.journal.revision += self._scaled_model is None
-            self._scaled_model, self._model = tuner.model, None
+            self._take_model()
 
     def _without_control(self, now: float) -> Sequence[Command]:
         """The commands when the control law has no say: safe, manual, or tracking an inner loop."""
@@ -253,6 +274,8 @@ class Loop(Part):
     # Time.
 
     def _schedule(self) -> None:
+        for relay in self._relays:
+            self.journal.revision, relay.rests = self.journal.revision + relay.rests, 0
         if not self.linked:
             self.deadline = inf
             return
@@ -293,8 +316,7 @@ class Loop(Part):
             if not self.driving:
                 actuator.let_go(now)
         self.interlock.summarise()
-        if self.interlock.fault:
-            self.recover()
+        self.recover()
         if self.journal.samples:
             self._gap(now)
 
@@ -311,7 +333,7 @@ class Loop(Part):
         self.journal.refuse(now, "bad_payload", event.reason)
 
     def _availability(self, now: float, event: inputs.Availability) -> Sequence[Command]:
-        self.sensors[event.sensor].announce(event.online)
+        self.sensors[event.sensor].announce(event.online, event.retained)
         return self._review(now)
 
     def _readback(self, now: float, event: inputs.Readback) -> None:
@@ -337,12 +359,12 @@ class Loop(Part):
         return [(index, value) for index, value in parked if value is not None]
 
     def recover(self) -> None:
-        """Clear latched trips and a fault. A tuner that failed is replaced, on the last model."""
+        """Clear a fault. The tuner that failed is replaced, on the last model."""
         if self.interlock.fault:
             frozen = self.tuner.frozen
             self.use_tuner(SelfTuner(tuner_setup(self.settings, self.model)))
-            self.tuner.frozen = frozen
-        self.interlock.reset()
+            self.tuner.frozen, self.interlock.fault = frozen, None
+            self.interlock.summarise()
         for sensor in self.measurements:
             sensor.told = False
 
@@ -380,7 +402,7 @@ class Loop(Part):
         for sensor in self.sensors:
             sensor.fresh = sensor.told = False
             if event.up:
-                sensor.reconnect(now)
+                sensor.reconnect(now, event.stalled)
 
     def _inner_report(self, now: float, event: inputs.InnerReport) -> None:
         actuator = self.actuators[event.actuator]

@@ -6,12 +6,14 @@ resumes on the model in `facts`.
 """
 
 import json
-from math import isnan, nan
+from math import inf, isnan, nan
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from estimators.model_matrix import ModelMatrix
+from estimators.process import Process
 from service.config.loop import LoopSettings
+from service.loop.actuator import Actuator
 from service.loop.loop import Loop
 from service.loop.scaling import tuner_setup
 from service.loop.tuner import SelfTuner
@@ -38,6 +40,8 @@ def remember(loop: Loop) -> Memory:
             "frozen": bool(loop.tuner.frozen),
             "command": [actuator.command for actuator in loop.actuators],
             "tripped": [sensor.tripped for sensor in loop.measurements],
+            "no_effect": loop.interlock.no_effect,
+            "relay_on": [_relay_on(actuator) for actuator in loop.actuators],
             "samples": loop.journal.samples,
             "edition": loop.edition,
             "model": None if model is None else model.to_dict(),
@@ -55,14 +59,22 @@ def remember(loop: Loop) -> Memory:
     }
 
 
+def _relay_on(actuator: Actuator) -> bool | None:
+    """None for one that has never switched."""
+    relay = actuator.relay
+    return relay.on if relay and relay.switched > -inf else None
+
+
 def recall(loop: Loop, memory: Memory) -> bool:
     """Put a memory into a loop that has just been built. False if it was of another plant, because the
-    sample time or a range has changed, so that the model was not taken."""
+    sample time, a range or the sign has changed, so that the model was not taken."""
     facts, settings = memory["facts"], loop.settings
     units = _units(settings)
     changed = [f"the {key} range, scale or offset" for key in units if units[key] != facts["units"][key]]
     if facts["sample_time"] != loop.sample_time:
         changed.append("the sample time")
+    if _contradicts_sign(facts["model"], settings):
+        changed.append("`tuning.sign`")
     if changed:
         loop.journal.tell(
             "checkpoint_outdated", f"The saved model is not used: {' and '.join(changed)} changed."
@@ -74,6 +86,13 @@ def recall(loop: Loop, memory: Memory) -> bool:
     if exact and memory["parts"]["settings"] == _all_settings(settings):
         _recall_parts(loop, memory["parts"])
     return not changed
+
+
+def _contradicts_sign(saved: dict[str, Any] | None, settings: LoopSettings) -> bool:
+    if saved is None or settings.tuning.sign is None:
+        return False
+    gain = Process.resembling(ModelMatrix.from_dict(saved).channels[0][0]).gain
+    return (gain > 0) != (settings.tuning.sign == "positive")
 
 
 def _recall_tuner(loop: Loop, memory: Memory) -> bool:
@@ -116,8 +135,7 @@ def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
         )
         if "setpoint" in kept and allowed:
             orders.setpoint = list(facts["setpoint"])
-        for sensor, tripped in zip(loop.measurements, facts["tripped"], strict=True):
-            sensor.tripped = tripped
+    _recall_interlocks(loop, facts)
     lacks_setpoint = facts["mode"] == "auto" and any(map(isnan, orders.setpoint))
     if "mode" in kept and not settings.obstacle(facts["mode"]) and not lacks_setpoint:
         orders.mode = facts["mode"]
@@ -127,6 +145,19 @@ def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
         if orders.mode == facts["mode"] == "manual":
             initial = [nan if each.initial is None else each.initial for each in settings.command]
             orders.output = list(facts["output"]) if "initial" in kept else initial
+
+
+def _recall_interlocks(loop: Loop, facts: dict[str, Any]) -> None:
+    """No edit of the file clears a latch or cuts a relay's rest short."""
+    tripped = facts["tripped"]
+    if len(tripped) != len(loop.measurements):
+        tripped = [any(tripped)] * len(loop.measurements)
+    for sensor, was_tripped in zip(loop.measurements, tripped, strict=True):
+        sensor.tripped = was_tripped
+    loop.interlock.no_effect = facts.get("no_effect")
+    for actuator, on in zip(loop.actuators, facts.get("relay_on", ()), strict=False):
+        if actuator.relay and on is not None:
+            actuator.relay.on, actuator.relay.switched = on, 0.0
 
 
 def _units(settings: LoopSettings) -> dict[str, list[list[float]]]:

@@ -25,6 +25,9 @@ class Relay(Part):
         self.on = False
         self.duty = self.debt = self.updated = 0.0
         self.switched = -inf
+        self.rests = 0
+        """How often a least off time has begun, which a crash must not cut short."""
+        self._has_least_off = settings.min_off > 0
 
     def start(self, now: float) -> None:
         """After a restart the last switch may have been just now."""
@@ -51,4 +54,10 @@ class Relay(Part):
         if not 0 < duty < 1:
             self.debt = 0.0
         if was_due or self.due <= now or (urgent and self.on and duty <= 0):
-            self.on, self.switched = not self.on, now
+            self.switch(now, not self.on)
+
+    def switch(self, now: float, on: bool) -> None:
+        if on != self.on:
+            # The first switch counts too: with no checkpoint at all, a restart would not wait.
+            self.rests += self._has_least_off and (not on or self.switched == -inf)
+            self.on, self.switched = on, now

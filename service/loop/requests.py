@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from service.loop.inputs import Request
+from service.loop.tuner import SelfTuner
 from service.values import excerpt, to_flag
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ def _show(values: list[float]) -> str:
 def _mode(loop: "Loop", text: str) -> str:
     loop.orders.set_mode(text)
     loop.recover()
+    loop.interlock.reset()
     return f"The mode is {loop.orders.mode}."
 
 
@@ -27,25 +29,34 @@ def _setpoint(loop: "Loop", text: str) -> str:
 
 def _output(loop: "Loop", text: str) -> str:
     loop.orders.set_output(text)
-    loop.orders.overriding = loop.interlock.lost
+    loop.orders.overriding = loop.interlock.lost and not loop.interlock.fault
     return f"The output is {_show(loop.orders.output)}."
 
 
+def _working_tuner(loop: "Loop") -> SelfTuner:
+    if loop.interlock.fault:
+        raise ValueError("the loop has failed; set the mode again first")
+    return loop.tuner
+
+
 def _retune(loop: "Loop", _: str) -> str:
-    loop.recover()
-    loop.tuner.retune()
-    return "The loop will commission itself again."
+    _working_tuner(loop).retune()
+    return "The loop will learn its plant afresh."
 
 
 def _roll_back(loop: "Loop", _: str) -> str:
-    if loop.interlock.fault or not loop.tuner.roll_back():
+    if not _working_tuner(loop).roll_back():
         raise ValueError("there is no earlier model to go back to")
     return "The model before is back in use."
 
 
 def _freeze(loop: "Loop", text: str) -> str:
-    loop.tuner.frozen = to_flag(text)
-    return "The model is frozen." if loop.tuner.frozen else "The model may change again."
+    frozen = to_flag(text)
+    if loop.interlock.fault:
+        loop.tuner.frozen = frozen
+    else:
+        loop.tuner.freeze(frozen)
+    return "The model is frozen." if frozen else "The model may change again."
 
 
 REQUESTS: dict[str, Callable[["Loop", str], str]] = {

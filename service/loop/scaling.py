@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators._jit import Matrix, Vector
 from estimators.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop.tuner import Setup
@@ -20,11 +20,32 @@ def in_units(model: ModelMatrix, settings: LoopSettings) -> ModelMatrix:
     return model.rescaled(*_spans(settings))
 
 
+def _scaled_bounds(settings: LoopSettings, key: str) -> Matrix:
+    ends = [np.subtract(getattr(each, key).ends, each.range[0]) for each in settings.measurement]
+    scaled: Matrix = np.array(ends) / _spans(settings)[0][:, None]
+    return scaled
+
+
+def soft_limits(settings: LoopSettings) -> Matrix:
+    return _scaled_bounds(settings, "soft")
+
+
+def safe_commands(settings: LoopSettings) -> Vector:
+    """Where the safe command is to hold, the starting one stands in."""
+    values = [
+        next(value for value in (each.safe_value, each.initial, each.range[0]) if value is not None)
+        for each in settings.command
+    ]
+    low, high = np.transpose([each.range for each in settings.command])
+    scaled: Vector = (values - low) / (high - low)
+    return scaled
+
+
 def tuner_setup(settings: LoopSettings, model: ModelMatrix | None) -> Setup:
     """`model` is in engineering units."""
     outputs, inputs = _spans(settings)
     moves = np.array([(each.rate or inf) * settings.sample_time for each in settings.command])
-    soft = np.array([np.subtract(each.soft.ends, each.range[0]) for each in settings.measurement])
+    soft, trips = soft_limits(settings), _scaled_bounds(settings, "trip")
     return Setup(
         outputs=len(settings.measurement),
         commands=len(settings.command),
@@ -34,7 +55,9 @@ def tuner_setup(settings: LoopSettings, model: ModelMatrix | None) -> Setup:
         estimator=settings.estimator,
         controller=settings.controller,
         rates=moves / inputs[: len(moves)],
-        soft_limits=soft / outputs[:, None],
+        soft_limits=soft,
         model=None if model is None else model.rescaled(1 / outputs, 1 / inputs),
         gain_unit=float(outputs[0] / inputs[0]),
+        test_limits=np.column_stack((np.maximum(soft, trips)[:, 0], np.minimum(soft, trips)[:, 1])),
+        safe_commands=safe_commands(settings),
     )

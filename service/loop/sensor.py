@@ -25,7 +25,7 @@ REFUSALS = {
 class Sensor(Part):
     STATE = (
         *("value", "heard", "fresh", "told", "retained", "online", "failing"),
-        *("doubted", "excused", "lost", "tripped", "stamps"),
+        *("doubted", "unconfirmed", "excused", "lost", "tripped", "stamps"),
     )
 
     def __init__(self, settings: SensorSettings, sample_time: float, role: str) -> None:
@@ -33,6 +33,7 @@ class Sensor(Part):
         self.low, self.high = settings.range
         self.span = self.high - self.low
         self.timeout = settings.timeout or TIMEOUT_SAMPLES * sample_time
+        self.max_silence = settings.max_silence or inf
         self._least, self._most = self.low - RANGE_MARGIN * self.span, self.high + RANGE_MARGIN * self.span
         self.trip = settings.trip if isinstance(settings, MeasurementSettings) else TripSettings()
         self.trip_low, self.trip_high = self.trip.ends
@@ -49,6 +50,7 @@ class Sensor(Part):
         self.online: bool | None = None
         self.failing = False  # the last message was bad
         self.doubted = False  # a newer value may have been missed
+        self.unconfirmed = False  # the device has not been heard since an outage, in which it may have died
         self.excused = False  # this silence has already been put down to an outage
         self.lost = False
         self.stamps.forget()
@@ -67,7 +69,7 @@ class Sensor(Part):
         if stamp is not None and (refusal := self.stamps.judge(now, stamp)):
             return refusal
         self.value, self.heard, self.fresh = value, now, True
-        self.told = self.retained = self.failing = self.doubted = self.excused = False
+        self.told = self.retained = self.failing = self.doubted = self.unconfirmed = self.excused = False
         return None
 
     def fail(self, now: float) -> None:
@@ -76,26 +78,28 @@ class Sensor(Part):
             self.heard = now
         self.failing = True
 
-    def announce(self, online: bool) -> None:
-        self.online = online
+    def announce(self, online: bool, retained: bool) -> None:
+        self.online, self.unconfirmed = online, self.unconfirmed and retained
         if not online:
             self.value, self.fresh = nan, False
 
-    def reconnect(self, now: float) -> None:
+    def reconnect(self, now: float, stalled: bool) -> None:
         """Silence during our own outage is not the sensor's fault; but only once, or a flapping link
         would hide a dead sensor for ever."""
         self.doubted = True
+        # A broker that was down sent no last will.
+        self.unconfirmed = self.unconfirmed or (self.online is not None and not stalled)
         if not self.excused and not self.lost:
             self.heard, self.excused = now, True
 
     @property
     def vouched(self) -> bool:
         """The availability topic says that silence means no change."""
-        return bool(self.online) and not self.failing and not isnan(self.value)
+        return bool(self.online) and not (self.failing or self.unconfirmed or isnan(self.value))
 
     @property
     def usable(self) -> bool:
-        return self.vouched or not (self.retained or self.doubted or self.lost or isnan(self.value))
+        return not self.lost and (self.vouched or not (self.retained or self.doubted or isnan(self.value)))
 
     @property
     def expires(self) -> float:
@@ -104,7 +108,7 @@ class Sensor(Part):
             return self.heard + self.timeout
         if not self.online:
             return -inf
-        return inf if self.vouched else self.heard + self.timeout
+        return self.heard + (self.max_silence if self.vouched else self.timeout)
 
     def beyond_trip(self) -> bool:
         margin = TRIP_HYSTERESIS * self.span if self.tripped else 0.0

@@ -7,6 +7,7 @@ from typing import Any
 from service.loop.actuator import ASTRAY_SAMPLES
 from service.loop.interlock import why_lost
 from service.loop.loop import Loop
+from service.loop.protection import RELEASE_SAMPLES
 
 
 def describe(loop: Loop) -> dict[str, Any]:
@@ -77,6 +78,8 @@ def _interlocked(loop: Loop) -> tuple[str, str] | None:
     for sensor in loop.measurements:
         if sensor.lost:
             return "sensor_lost", f"{why_lost(sensor)}; {sending} and nothing is learned."
+    if loop.interlock.no_effect:
+        return "tripped", f"The command had no effect; {sending} until the mode is set again."
     sensor = next(each for each in loop.measurements if each.tripped)
     until = "it is back and the mode is set again" if sensor.trip.latch else "it is back"
     return "tripped", f"The {sensor.label} passed its trip limit; {sending} until {until}."
@@ -99,6 +102,12 @@ def _waiting(loop: Loop) -> tuple[str, str] | None:
 
 
 def _tuning_reason(loop: Loop) -> str:
+    if loop.protection.guarding == RELEASE_SAMPLES:
+        return loop.protection.guard_reason
+    return _why_not_learning(loop) or loop.tuner.reason
+
+
+def _why_not_learning(loop: Loop) -> str | None:
     if loop.inhibited:
         return "Not learning, because the inhibit topic says so."
     for actuator in loop.actuators:
@@ -119,7 +128,7 @@ def _tuning_reason(loop: Loop) -> str:
     for sensor in loop.disturbances:
         if sensor.lost:
             return f"{why_lost(sensor)}, so the loop works without it."
-    return loop.tuner.reason
+    return None
 
 
 def _channels(values: Iterable[float]) -> Any:

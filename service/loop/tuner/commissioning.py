@@ -1,4 +1,4 @@
-"""Excites an unknown plant within bounds, one command at a time."""
+"""Excites an unknown plant with several channels within bounds, one command at a time."""
 
 import math
 from dataclasses import dataclass, field

@@ -17,6 +17,8 @@ from service.loop.tuner.refit import Purpose, Refit, has_moved
 
 # Rows before a first fit is tried: ten for each number that it has to find.
 FEWEST_ROWS = 64
+# Every other first fit takes only this many, since older ones may be of a start-up or an idle actuator.
+RECENT_ROWS = 384
 # In horizons: the data for a fit after a change, the most for a polish, and the most that test a candidate.
 CHANGE_WINDOW, POLISH_WINDOW, TEST_WINDOW = 10, 64, 24
 # In horizons: how long a change may go unnoticed, and how long a movement may last before it is summed up.
@@ -55,6 +57,7 @@ class Learner:
     """When the model first mispredicted in this movement."""
     fruitless: int = 0
     """Looks for a change, in a row, that found none. Each one makes the next wait longer."""
+    first_fits: int = 0
 
     @property
     def activity(self) -> str:
@@ -149,11 +152,13 @@ class Learner:
 
     def _begin_first_fit(self, context: Context) -> None:
         setup, history = context.setup, context.history
-        self.next_first_fit = history.now + max(history.length // 3, FEWEST_ROWS // 2)
+        self.next_first_fit = history.now + max(min(history.length // 3, RECENT_ROWS), FEWEST_ROWS // 2)
         enough = np.isfinite(history.heard).sum(axis=1).min() >= FEWEST_ROWS // 2
         if enough and all(has_moved(u) for u in history.u[: setup.commands]):
             unknown = [[Process()] * setup.inputs for _ in range(setup.outputs)]
-            self._begin("draft", CAPACITY, unknown, max(history.length // 16, SHORTEST_HORIZON), context)
+            rows = min(history.length, RECENT_ROWS if self.first_fits % 2 else CAPACITY)
+            self.first_fits += 1
+            self._begin("draft", rows, unknown, max(rows // 16, SHORTEST_HORIZON), context)
 
     def _begin_polish(self, belief: Belief, context: Context) -> None:
         """Fit all the data since the last change, each time that there are half as many again."""
@@ -235,4 +240,10 @@ class Learner:
         context.recursive.restart(history, 1 + int(min(p.delay for row in processes for p in row[:commands])))
         if all(any(process.gain for process in row) for row in processes):
             horizon = min(time_scale(processes, commands), history.length // 3)
-            self._begin("first", CAPACITY, processes, max(horizon, SHORTEST_HORIZON), context)
+            self._begin(
+                "first",
+                CAPACITY if self.first_fits % 2 else RECENT_ROWS,
+                processes,
+                max(horizon, SHORTEST_HORIZON),
+                context,
+            )

@@ -22,6 +22,10 @@ CATCH_UP = 6
 FADE = 0.15
 # Where several commands could do a job, they share it from here.
 MID_RANGE = 0.5
+# A reading this many noise deviations from the prediction is of a plant that is not where it was thought.
+ELSEWHERE = 8.0
+# A state taken from one reading is checked against this many more, since that reading may be a spike.
+CONFIRMATIONS = 2
 
 
 class ScaledController(Controller):
@@ -56,6 +60,7 @@ class Pilot:
     bump: Vector
     in_charge: bool = False
     has_run: bool = False
+    unconfirmed: int = 0
 
     @classmethod
     def taking_over(
@@ -109,18 +114,32 @@ class Pilot:
         """After a gap, carry on if the plant is where it was left; else take it to be at rest where it is."""
         self.in_charge, self.oscillation = False, Oscillation.calm(len(y))
         moved = np.abs(inputs[: len(self.command)] - self.command).max() > 0.05
-        if moved or not (np.abs(y - self.prediction) < 8 * self.noise).all():
-            self.regulator = Regulator.at_rest(self.regulator.design, y, inputs, self.regulator.centre)
-            self.screen = SpikeScreen.trusting(len(y))
-            if self.polynomial:
-                self.polynomial = ScaledController(self.polynomial.law, self.polynomial.rate)
+        if moved or not self._expects(y):
+            self._start_at_rest(y, inputs)
+            self.unconfirmed = 1 + CONFIRMATIONS
         if self.polynomial:
             self.polynomial.track(y[0], inputs[0])
 
+    def _expects(self, y: Vector) -> bool:
+        return bool((np.abs(y - self.prediction) < ELSEWHERE * self.noise).all())
+
+    def _start_at_rest(self, y: Vector, inputs: Vector) -> None:
+        self.regulator = Regulator.at_rest(self.regulator.design, y, inputs, self.regulator.centre)
+        self.screen = SpikeScreen.trusting(len(y))
+        if self.polynomial:
+            self.polynomial = ScaledController(self.polynomial.law, self.polynomial.rate)
+
     def step(self, y: Vector, inputs: Vector, setpoint: Vector | None, noise: Vector) -> int:
         """Set `command`, and count spikes. Without a setpoint, only follow what someone else applies."""
-        regulator, self.has_run = self.regulator, True
-        regulator.predict(inputs)
+        self.has_run = True
+        self.regulator.predict(inputs)
+        if self.unconfirmed:
+            self.unconfirmed -= 1
+            if not self._expects(y):
+                self._start_at_rest(y, inputs)
+                self.regulator.predict(inputs)
+                setpoint = None
+        regulator = self.regulator
         spikes = self.screen.screen(y, regulator.prediction, noise)
         y = self.screen.believed
         wanted = regulator.decide(y, y if setpoint is None else setpoint, inputs)

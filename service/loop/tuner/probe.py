@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from estimators._jit import Vector
 from service.loop.tuner import gate
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.liveliness import Liveliness
+from service.loop.tuner.setup import Setup
 
 # A probe is worth its error only for a change of this share, backed by this much log-likelihood.
 WORTHWHILE_CHANGE, WORTHWHILE_PROMISE = 0.2, 15.0
@@ -36,12 +35,12 @@ class Probe:
     horizon: int
     age: int = 0
 
-    def nudge(self, setpoint: Vector) -> Vector:
+    def nudge(self, setpoint: Vector, setup: Setup) -> Vector:
         """The setpoints to follow now. Each output has its turn."""
         output, nudged = self.age // (DURATION * self.horizon), setpoint.copy()
         self.age += 1
-        # Towards the middle of the range, away from whatever limit is nearest.
-        nudged[output] += self.size * np.copysign(1, 0.5 - setpoint[output])
+        level = float(setpoint[output])
+        nudged[output] += setup.test_step(output, level, self.size, 0.5 - level)
         return nudged
 
     def is_over(self, outputs: int) -> bool:

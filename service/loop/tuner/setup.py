@@ -1,6 +1,10 @@
 """What a tuner is told about its loop."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from estimators import ModelMatrix
 from estimators._jit import Matrix, Vector
@@ -10,6 +14,11 @@ from service.config.tuning import TuningSettings
 
 Events = list[tuple[str, str]]
 """Decisions, each as its kind and a plain reason."""
+
+# A test may use this share of the room up to a trip or soft limit; the rest is for overshoot and noise.
+USABLE_ROOM = 0.7
+# With less room than this share of the range a test would be lost in noise, so it is moved away instead.
+LEAST_EXCURSION = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +40,36 @@ class Setup:
     """A model in place of commissioning. Its inputs are the commands, then the disturbances."""
     gain_unit: float = 1.0
     """What turns the first channel's gain into the user's units, for messages."""
+    test_limits: Matrix | None = None
+    """Each output's nearer of its trip and soft limits, low and high. No test may pass them."""
+    safe_commands: Vector | None = None
+
+    @cached_property
+    def limits(self) -> Matrix:
+        return self.soft_limits if self.test_limits is None else self.test_limits
+
+    @cached_property
+    def safe(self) -> Vector:
+        return np.zeros(self.commands) if self.safe_commands is None else self.safe_commands
+
+    def test_excursion(self, y: Vector, setpoint: Vector) -> float:
+        """How far a test may move any output, about `y` or about the setpoint."""
+        low, high = self.limits.T
+        room = min((np.minimum(y, setpoint) - low).min(), (high - np.maximum(y, setpoint)).min())
+        return min(max(USABLE_ROOM * float(room), LEAST_EXCURSION), self.tuning.excursion)
+
+    def test_centre(self, setpoint: Vector, excursion: float) -> Vector:
+        """The levels nearest to the setpoints about which a test of this size has room."""
+        low, high = self.limits.T
+        margin = np.minimum(excursion / USABLE_ROOM, (high - low) / 2)
+        return np.clip(setpoint, low + margin, high - margin)
+
+    def test_step(self, output: int, setpoint: float, size: float, way: float) -> float:
+        """A step of the setpoint by up to `size`: with the sign of `way`, unless there is no room there."""
+        low, high = np.clip(self.limits[output], 0, 1).tolist()
+        down, up = (min(size, max(USABLE_ROOM * room, 0)) for room in (setpoint - low, high - setpoint))
+        wanted, other = (up, -down) if math.copysign(1, way) > 0 else (-down, up)
+        return wanted if 2 * abs(wanted) >= abs(other) else other
 
     @property
     def inputs(self) -> int:

@@ -15,10 +15,11 @@ from estimators.process import Process
 from estimators.process_fit import ProcessFit
 from estimators.process_likelihood import Record
 from service.loop.tuner.belief import Belief
+from service.loop.tuner.closed_loop_test import ClosedLoopTest, Offset, TrustRegion
 from service.loop.tuner.commissioning import Commissioning
-from service.loop.tuner.divergence import Divergence
 from service.loop.tuner.edges import Disturbances, Drive
 from service.loop.tuner.fence import Fence
+from service.loop.tuner.filter_bank import FilterBank
 from service.loop.tuner.first_step import FirstStep
 from service.loop.tuner.gate import Candidate
 from service.loop.tuner.history import History
@@ -29,6 +30,8 @@ from service.loop.tuner.pilot import Pilot, ScaledController
 from service.loop.tuner.probe import Probe
 from service.loop.tuner.refit import Refit
 from service.loop.tuner.relay import Relay
+from service.loop.tuner.retune import Retune
+from service.loop.tuner.step_search import StepSearch
 from service.loop.tuner.supervisor import Redesign, Supervisor
 from service.loop.tuner.territory import Territory
 from service.loop.tuner.watchdog import Oscillation, SpikeScreen
@@ -39,14 +42,16 @@ CLASSES: dict[str, Any] = {
     for group in (
         (Model, ModelMatrix, Process, ProcessFit, Record),
         (Design, Limits, Predictive, Regulator, WeightSearch),
+        (ClosedLoopTest, FilterBank, Offset, StepSearch, TrustRegion),
         (Baseline, Commissioning, Fence, FirstStep, Listening, Relay),
         (Belief, Candidate, History, Learner, Liveliness, Probe, Refit),
-        (Divergence, Oscillation, Pilot, Redesign, SpikeScreen, Supervisor, Territory),
+        (Oscillation, Pilot, Redesign, Retune, SpikeScreen, Supervisor, Territory),
         (Disturbances, Drive),
     )
     for cls in group
 }
-
+# Classes in released checkpoints that have no successor. No other object refers to them.
+RETIRED = frozenset({"Divergence"})
 
 _PLAIN = frozenset({bool, int, float, str, type(None)})
 
@@ -91,6 +96,8 @@ def unpack(value: Any, seen: dict[int, Any]) -> Any:
         return seen[value["same_as"]]
     if "items" in value:
         return tuple(unpack(value["items"], seen))
+    if value["class"] in RETIRED:
+        return None
     if value["class"] == "Controller":
         controller = ScaledController(Law.from_dict(value["state"]["law"]), value["rate"])
         controller.restore(value["state"])

@@ -33,9 +33,10 @@ def status(tuner: "SelfTuner") -> tuple[str, str]:
             return "commissioning", f"Holding the command; {learning}."
         return "commissioning", tuner.commissioning.reason
     phase, doing = "controlling", "Controlling"
-    if tuner.divergence and tuner.divergence.retreat is not None:
-        phase, doing = "fallback", "Backing off, because the error grew with the command at its limit"
-    elif tuner.divergence and tuner.divergence.stuck:
+    if retune := tuner.retuning:
+        doing = "waiting to reach the setpoint" if retune.waiting else "stepping the setpoint a little"
+        return "commissioning", f"Learning the plant afresh under the present law; {doing}."
+    if tuner.saturated:
         doing = "At a command limit, so the setpoint is out of reach or the actuator has failed"
     elif supervisor.caution:
         phase, doing = "fallback", "Controlling cautiously after an oscillation"

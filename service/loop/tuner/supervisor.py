@@ -85,11 +85,21 @@ class Supervisor:
         pilot = Pilot.taking_over(design, *laws, redesign.noise, context.history)
         if redesign.belief is not self.belief:
             self.on_trial = redesign.event[:1] == ["model_adopted"]
-            self.previous, self.belief, self.adopted_at = self.belief, redesign.belief, context.history.now
+            # A model that was rolled back can return only by being proven again.
+            self.previous = None if redesign.event[:1] == ["rolled_back"] else self.belief
+            self.belief, self.adopted_at = redesign.belief, context.history.now
         self.pilot, self.redesign, self.refusal = pilot, None, ""
         if redesign.event:
             context.events.append((redesign.event[0], redesign.event[1]))
         return True
+
+    def keep_model(self, context: Context) -> None:
+        """Give up a change of model that is under way, and end the trial that could lead to another."""
+        redesign, self.on_trial = self.redesign, False
+        if redesign and self.belief and redesign.belief is not self.belief:
+            self.redesign = None
+            if self.pilot is None:
+                self.commission(self.belief, context, [])
 
     def _polynomial(self, redesign: Redesign, context: Context) -> ScaledController | None:
         settings, self.substitute = context.setup.controller, ""

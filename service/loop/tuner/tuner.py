@@ -9,44 +9,31 @@ from estimators import ModelMatrix
 from estimators._jit import Vector
 from estimators.process import SHORTEST_HORIZON
 from service.loop.tuner.belief import Belief
+from service.loop.tuner.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.commissioning import Commissioning
 from service.loop.tuner.context import Context
-from service.loop.tuner.divergence import Divergence
 from service.loop.tuner.edges import Disturbances, Drive
+from service.loop.tuner.gate import Candidate
 from service.loop.tuner.history import CAPACITY, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.liveliness import Liveliness
 from service.loop.tuner.pilot import Pilot
 from service.loop.tuner.probe import Probe, worth_probing
 from service.loop.tuner.recursive import Recursive
+from service.loop.tuner.retune import Retune
 from service.loop.tuner.setup import Events, Setup
 from service.loop.tuner.snapshot import pack, unpack
 from service.loop.tuner.status import status
 from service.loop.tuner.supervisor import Supervisor
 from service.loop.tuner.territory import Territory
 
-PARTS = (
-    "history",
-    "liveliness",
-    "learner",
-    "supervisor",
-    "commissioning",
-    "probe",
-    "divergence",
-    "territory",
-    "drive",
-)
 STATE = (
-    *PARTS,
-    "disturbances",
-    "target",
-    "frozen",
-    "spikes",
-    "in_control",
-    "inhibited",
-    "after_gap",
-    "blind",
+    *("history", "liveliness", "learner", "supervisor", "commissioning", "probe", "retuning", "territory"),
+    *("drive", "disturbances", "target", "frozen", "spikes", "in_control", "inhibited", "after_gap", "blind"),
+    *("saturated", "solver_failing"),
 )
+# Shares of range. With a command this near to a limit and an error over this, the loop is saturated.
+AT_LIMIT, SATURATED_ERROR = 0.01, 0.025
 
 
 class SelfTuner:
@@ -66,7 +53,7 @@ class SelfTuner:
         self.drive = Drive(np.full((2, setup.commands), np.nan))
         self.disturbances = Disturbances.unheard(setup.disturbances)
         self.target = np.full(setup.commands, np.nan)
-        self.in_control = self.inhibited = self.blind = False
+        self.in_control = self.inhibited = self.blind = self.saturated = self.solver_failing = False
         self._start_over(1)
         if setup.model is not None:
             belief = Belief.given(setup.model, setup.commands, setup.sample_time)
@@ -76,28 +63,45 @@ class SelfTuner:
     def _start_over(self, stride: int) -> None:
         setup = self.setup
         self.history = History.empty(setup.outputs, setup.commands, setup.inputs, stride)
-        self.liveliness = Liveliness([0.0] * setup.outputs, [0.0] * setup.outputs)
         self.learner = Learner()
-        self.commissioning: Commissioning | None = None
-        self.probe: Probe | None = None
-        self.divergence: Divergence | None = None
-        self.territory = Territory.unexplored(setup.outputs)
+        self.commissioning: ClosedLoopTest | Commissioning | None = None
         self.after_gap = True
-        self._context = Context(setup, self.history, self.liveliness, self.recursive, self.events)
+        self._use_history()
         self.recursive.restart(self.history, None)
+
+    def _use_history(self) -> None:
+        """Forget what was counted in the rows of another history."""
+        setup = self.setup
+        self.liveliness = Liveliness([0.0] * setup.outputs, [0.0] * setup.outputs)
+        self.probe: Probe | None = None
+        self.retuning: Retune | None = None
+        self.territory = Territory.unexplored(setup.outputs)
+        self._context = Context(setup, self.history, self.liveliness, self.recursive, self.events)
 
     def control(self, y: Vector, inputs: Vector, setpoint: Vector, learn: bool = True) -> Vector:
         """One sample in `auto`. The commands are within their ranges and rate limits."""
         if self.after_gap or not self.in_control:
-            self._take_over(inputs[: self.setup.commands].copy(), setpoint)
+            self._take_over(inputs[: self.setup.commands].copy())
         self._sample(y, inputs, setpoint, learn)
         if self.supervisor.pilot is None:
-            self._commission(setpoint)
+            self._commission(setpoint, inputs)
         return self.drive.send(self.target, inputs, self.setup.rates, self.history.stride)
+
+    def overridden(self, commands: Vector) -> None:
+        """These were sent in place of what `control` returned."""
+        if not self.drive.take_over(commands):
+            return
+        if isinstance(self.commissioning, ClosedLoopTest):
+            self.commissioning.overridden(float(commands[0]))
+        elif self.commissioning:
+            self.commissioning.rest = commands.clip(0, 1)
+            self.commissioning.pause()
 
     def watch(self, y: Vector, inputs: Vector, learn: bool = True) -> None:
         """One sample while someone else drives."""
-        self.in_control, self.commissioning, self.probe, self.divergence = False, None, None, None
+        self.in_control, self.saturated, self.probe = False, False, None
+        if isinstance(self.commissioning, Commissioning):
+            self.commissioning = None
         self.blind = bool(np.isnan(inputs[: self.setup.commands]).any())
         if self.blind:
             self.gap()
@@ -109,53 +113,117 @@ class SelfTuner:
         belief = self.supervisor.belief
         if self.history.length:
             self.history.gap(belief.horizon if belief else SHORTEST_HORIZON)
+        if isinstance(self.commissioning, ClosedLoopTest):
+            self.commissioning.bank.gap()
+            self.commissioning.search.restart()
+        if self.retuning and self.retuning.history.length:
+            self.retuning.history.gap(self.retuning.learner.horizon)
         self.after_gap, self.probe = True, None
 
     def retune(self) -> None:
-        """Forget the data and commission again. The model stays on show until there is a new one."""
-        self.supervisor = Supervisor(
-            np.zeros(self.setup.outputs), self.supervisor.belief, self.supervisor.previous
-        )
+        """Forget the data and learn afresh. Whatever feedback is in charge stays so until that is done."""
+        supervisor, commissioning = self.supervisor, self.commissioning
+        supervisor.keep_model(self._context)
+        if supervisor.pilot:
+            self.learner.candidate = self.learner.refit = self.probe = None
+            self.retuning = Retune.starting(self.setup)
+            self.recursive.restart(self.retuning.history, None)
+            return
+        self.supervisor = Supervisor(np.zeros(self.setup.outputs), supervisor.belief, supervisor.previous)
         self._start_over(1)
+        if isinstance(commissioning, ClosedLoopTest):
+            commissioning.swings = 0
+            self.commissioning = commissioning
+
+    def freeze(self, frozen: bool) -> None:
+        self.frozen = frozen
+        if frozen and self.supervisor.belief:
+            self._abandon_retune()
+            self.supervisor.keep_model(self._context)
+            self.learner.candidate = self.learner.refit = self.probe = None
 
     def roll_back(self) -> bool:
         """Return to the model before this one, or to this one during a retune. False if there is none."""
-        supervisor, context = self.supervisor, self._context
-        if supervisor.pilot is None and supervisor.belief is not None:
-            supervisor.commission(supervisor.belief, context, ["rolled_back", "The retune was abandoned."])
+        supervisor = self.supervisor
+        if self._abandon_retune():
+            self.events.append(("rolled_back", "The retune was abandoned."))
         elif supervisor.previous is not None:
-            supervisor.roll_back("an operator asked for it", context)
+            supervisor.roll_back("an operator asked for it", self._context)
+            self._finish_design()
         else:
             return False
-        self._finish_design()
         return True
 
-    def _take_over(self, applied: Vector, setpoint: Vector) -> None:
+    def _abandon_retune(self) -> bool:
+        supervisor = self.supervisor
+        if self.retuning:
+            self.retuning = None
+            supervisor.keep_model(self._context)
+            self.recursive.restart(self.history, None)
+        elif supervisor.pilot is None and supervisor.belief is not None:
+            supervisor.commission(supervisor.belief, self._context, [])
+            self._finish_design()
+        else:
+            return False
+        return True
+
+    def _take_over(self, applied: Vector) -> None:
+        if isinstance(self.commissioning, ClosedLoopTest) and not self.in_control:
+            self.commissioning.search.restart()
         self.in_control, self.target = True, applied
-        if self.drive.take_over(applied) and self.commissioning:
-            self.commissioning.pause()
-        if self.divergence is None:
-            self.divergence = Divergence(applied.tolist(), setpoint.tolist())
+        self.overridden(applied)
 
     def _sample(self, y: Vector, inputs: Vector, setpoint: Vector | None, learn: bool) -> None:
         self.inhibited = not learn
         history, supervisor = self.history, self.supervisor
         if self.setup.disturbances:
             inputs = self.disturbances.continuous(inputs)
+        if isinstance(self.commissioning, ClosedLoopTest):
+            self.commissioning.bank.update(y.item() if learn else np.nan, float(inputs[0]))
+        if self.retuning:
+            self._relearn(self.retuning, y, inputs, learn)
         if not history.add(y, inputs, learn):
             return
-        if history.length > 1:
+        if history.length > 1 and not self.retuning:
             self.recursive.update(history.earlier_y, history.earlier_u)
         after_gap, self.after_gap = self.after_gap, False
         if supervisor.pilot is not None and supervisor.belief is not None:
             self._fly(supervisor.pilot, supervisor.belief, setpoint, after_gap)
         if history.now >= self.liveliness.next_look:
             self._look(setpoint)
-        learner = self.learner
+        learner, paused = self.learner, self.retuning or (self.frozen and supervisor.pilot)
         if self.supervisor.redesign is not None:
             self._advance_design()
-        elif learn and (learner.review_due or learner.refit) and not (self.frozen and supervisor.pilot):
+        elif learn and (learner.review_due or learner.refit) and not paused:
             self._learn()
+
+    def _relearn(self, retune: Retune, y: Vector, inputs: Vector, learn: bool) -> None:
+        """One sample of a retune, which has data of its own since the plant's time scale may have changed."""
+        history, learner = retune.history, retune.learner
+        if not history.add(y, inputs, learn):
+            return
+        if history.length > 1:
+            self.recursive.update(history.earlier_y, history.earlier_u)
+        if history.length == CAPACITY and history.stride < self.history.stride:
+            history.double_stride()
+            retune.learner = Learner()
+            self.recursive.restart(history, None)
+        elif retune.has_failed:
+            self._abandon_retune()
+            self.events.append(
+                ("model_refused", "The retune gave no proven model, so the present one stays.")
+            )
+        elif (
+            learn and not self.supervisor.redesign and (learner.refit or history.now % SHORTEST_HORIZON == 0)
+        ):
+            context = self._context._replace(history=history)
+            if proven := learner.advance(context, retune.rounds > 0 or not self.in_control):
+                self.supervisor.caution = 0
+                self._adopt(proven, context, first=True)
+
+    def _adopt(self, proven: Candidate, context: Context, first: bool) -> None:
+        event = ["model_adopted", proven.reason(first, self.setup.gain_unit)]
+        self.supervisor.commission(proven.belief, context, event, proven.changed)
 
     def _look(self, setpoint: Vector | None) -> None:
         """The checks that are made twice a horizon."""
@@ -163,58 +231,52 @@ class SelfTuner:
         aim = None if setpoint is None or self.commissioning else setpoint.tolist()
         self.liveliness.look(history, horizon, aim)
         self.learner.review_due = True
-        if aim and self.divergence and self.supervisor.pilot:
-            self._check_divergence(self.divergence, aim, horizon // 2)
+        if aim and self.supervisor.pilot:
+            commands, error = history.mean_commands(horizon // 2), np.abs(history.latest_y - aim).max()
+            self.saturated = bool(error > SATURATED_ERROR and np.abs(commands - 0.5).max() > 0.5 - AT_LIMIT)
 
     def _fly(self, pilot: Pilot, belief: Belief, setpoint: Vector | None, after_gap: bool) -> None:
-        history, divergence = self.history, self.divergence
+        history, redesign = self.history, self.supervisor.redesign
         y, inputs = history.latest_y, history.latest_inputs
         if after_gap:
             pilot.resume(y, inputs)
         if after_gap or setpoint is None:
             self.territory.extend(y, history.now)
-        if setpoint is None or divergence is None:
+        if setpoint is None:
             self.spikes += pilot.step(y, inputs, None, history.noise)
-            return
-        redesign = self.supervisor.redesign
-        held = redesign.hold if redesign and divergence.retreat is None else divergence.retreat
-        if held is None:
+        elif redesign and redesign.hold is not None:
+            self.spikes += pilot.step(y, inputs, None, history.noise)
+            self.target = redesign.hold
+        else:
+            failures = pilot.predictive.failures if pilot.predictive else 0
             self.spikes += pilot.step(y, inputs, self._aim(y, setpoint, belief), history.noise)
             self.target = pilot.command
+            if pilot.predictive:
+                self._report_solver(pilot.predictive.failures > failures)
             self.supervisor.watch(belief, pilot, self._context)
-        else:
-            self.spikes += pilot.step(y, inputs, None, history.noise)
-            self.target = held
+
+    def _report_solver(self, failing: bool) -> None:
+        if failing and not self.solver_failing:
+            reason = "The predictive solver found no plan, so the LQ command is used, clipped to its limits."
+            self.events.append(("solver_failed", reason))
+        self.solver_failing = failing
 
     def _aim(self, y: Vector, setpoint: Vector, belief: Belief) -> Vector:
         if self.territory.stage < np.inf:
             setpoint = self.territory.aim(y, setpoint, self.history.now, belief.horizon)
+        if self.retuning and not self.inhibited:
+            setpoint = self.retuning.aim(y, setpoint, self.target, belief, self.setup)
         if self.probe is not None:
-            setpoint = self.probe.nudge(setpoint)
+            setpoint = self.probe.nudge(setpoint, self.setup)
             if self.probe.is_over(len(y)):
                 self.probe = None
         return setpoint
-
-    def _check_divergence(self, divergence: Divergence, setpoint: list[float], rows: int) -> None:
-        commands = self.history.mean_commands(rows)
-        may_retreat = not (self.setup.sign or self.inhibited)
-        verdict = divergence.check(self.history.latest_y.tolist(), setpoint, commands.tolist(), may_retreat)
-        if verdict == "backing_off":
-            self.events.append(
-                ("fallback", "The error grows with the command at its limit, so it backs off.")
-            )
-        elif verdict == "overloaded":
-            self.events.append(("recovered", "Backing off did not help, so control has resumed."))
-        elif verdict == "reversed":
-            self.events.append(("fallback", "Backing off helped, so the gain has changed sign: retuning."))
-            self.retune()
 
     def _learn(self) -> None:
         learner, size = self.learner, self.setup.tuning.probe
         may_start = not self.in_control or (self.commissioning is not None and self.commissioning.complete)
         if proven := learner.advance(self._context, may_start):
-            event = ["model_adopted", proven.reason(learner.belief is None, self.setup.gain_unit)]
-            self.supervisor.commission(proven.belief, self._context, event, proven.changed)
+            self._adopt(proven, self._context, first=learner.belief is None)
         elif (
             self.in_control
             and size
@@ -230,34 +292,56 @@ class SelfTuner:
         supervisor, redesign = self.supervisor, self.supervisor.redesign
         if redesign is None:
             return
-        if redesign.belief.stride != self.history.stride:
+        retune = self.retuning if redesign.event[:1] == ["model_adopted"] else None
+        if retune is None and redesign.belief.stride != self.history.stride:
             self._start_over(redesign.belief.stride)
-        if supervisor.advance_design(redesign, self._context):
-            self.commissioning = None
-            if redesign.belief is not self.learner.belief:
-                self.learner.adopt(redesign.belief, self.history.now, redesign.changed)
-                self.territory.adopt(
-                    redesign.belief, self.history.latest_y, self.history.now, redesign.changed
-                )
+        context = self._context._replace(history=retune.history) if retune else self._context
+        if not supervisor.advance_design(redesign, context):
+            return
+        self.commissioning = None
+        if retune:
+            self.history, self.learner = retune.history, retune.learner
+            self._use_history()
+        if redesign.belief is not self.learner.belief:
+            self.learner.adopt(redesign.belief, self.history.now, redesign.changed)
+            self.territory.adopt(redesign.belief, self.history.latest_y, self.history.now, redesign.changed)
+        if self.frozen:
+            supervisor.on_trial = False
 
     def _finish_design(self) -> None:
         while self.supervisor.redesign is not None:
             self._advance_design()
 
-    def _commission(self, setpoint: Vector) -> None:
+    def _commission(self, setpoint: Vector, inputs: Vector) -> None:
         setup, history = self.setup, self.history
         y = history.held[: setup.outputs]
         if self.commissioning is None:
             if not history.length:
                 return
-            self.commissioning = Commissioning.starting(setup.tuning.excursion, setup.sign, y, self.target)
-        commissioning = self.commissioning
-        if self.supervisor.refusal or self.inhibited:
-            commissioning.pause()
-            self.target = commissioning.rest.copy()
-            return
-        self.target = commissioning.step(y, setpoint, self.events)
-        if history.length == CAPACITY and commissioning.needs_all_its_data:
+            if setup.commands == 1:
+                self.commissioning = ClosedLoopTest.starting(y.item(), setpoint.item(), self.target.item())
+            else:
+                self.commissioning = Commissioning.starting(setup.test_excursion(y, y), 0.0, y, self.target)
+        test, held = self.commissioning, bool(self.supervisor.refusal or self.inhibited)
+        if isinstance(test, ClosedLoopTest):
+            excursion = setup.test_excursion(setpoint, setpoint)
+            centre, last = setup.test_centre(setpoint, excursion).item(), float(inputs[0])
+            command = (
+                test.region.centre
+                if held
+                else test.step(history, centre, last, excursion, setup.sign, self.events)
+            )
+            self.target = np.array([command])
+            if test.outruns(history.stride) and not self.supervisor.redesign:
+                self._start_over(1)
+                self.commissioning, self.after_gap = test, False
+                return
+        elif held:
+            test.pause()
+            self.target = test.rest.copy()
+        else:
+            self.target = test.step(y, setup.test_centre(setpoint, test.excursion), self.events)
+        if history.length == CAPACITY and test.needs_all_its_data and not held:
             history.double_stride()
             self.learner = Learner()
             self.recursive.restart(history, None)
@@ -300,10 +384,11 @@ class SelfTuner:
         return {"names": list(STATE), "state": state, "recursive": self.recursive.snapshot()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        if snapshot["names"] != list(STATE):
+        """What an older release's snapshot lacks keeps its starting value."""
+        state = dict(zip(snapshot["names"], unpack(snapshot["state"], {}), strict=True))
+        if not state.keys() >= {"history", "supervisor"}:
             raise ValueError("the snapshot is of a different tuner")
-        state = unpack(snapshot["state"], {})
         self.recursive.restore(snapshot["recursive"])
-        for name, value in zip(STATE, state, strict=True):
-            setattr(self, name, value)
+        for name in state.keys() & STATE:
+            setattr(self, name, state[name])
         self._context = Context(self.setup, self.history, self.liveliness, self.recursive, self.events)

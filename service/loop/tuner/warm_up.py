@@ -29,6 +29,9 @@ def warm_up(setup: Setup) -> None:
         tuner.watch(y + noise.normal(0, 0.002, len(y)), inputs)
         if t % 8 == 7:
             inputs = noise.uniform(0.3, 0.7, len(inputs))
+    tuner = SelfTuner(toy)
+    for _ in range(2):
+        tuner.control(y, inputs, y)
     model = ModelMatrix(tuple(tuple(lag.rescaled(gain, 1) for gain in row) for row in gains))
     # The default law stands in for a named one that refuses a model.
     for controller in {setup.controller, None}:

@@ -28,7 +28,9 @@ def test_from_rest_it_finds_the_plant_within_the_excursion(name):
     assert np.abs(y - 0.5).max() <= 0.15
     assert np.abs(u[:-10] - 0.5).max() <= 0.3 + 1e-9
     trial.setpoint += 0.05
-    assert trial.run(300)[0][-50:] == pytest.approx(0.55, abs=0.004)
+    settled = trial.run(300)[0][-50:]
+    assert settled.mean() == pytest.approx(0.55, abs=0.002)
+    assert settled.std() < 1.25 * trial.noise
 
 
 def test_a_smaller_excursion_is_kept_to():

@@ -7,7 +7,6 @@ import pytest
 
 from service.loop.tuner import gate
 from service.loop.tuner.belief import Belief
-from service.loop.tuner.divergence import Divergence
 from service.loop.tuner.edges import Disturbances, Drive
 from service.loop.tuner.history import History
 from service.loop.tuner.learner import mispredicts
@@ -73,27 +72,6 @@ class TestOscillation:
             self.severity(np.concatenate([0.05 * (-1) ** k * np.exp(-np.arange(70) / 10) for k in range(10)]))
             == 0
         )
-
-
-class TestDivergence:
-    @staticmethod
-    def verdicts(errors, setpoint=0.5, may_retreat=True):
-        rule = Divergence([0.4], [0.5])
-        rule.check([0.5], [0.5], [0.4], True)
-        found = [rule.check([setpoint - error], [setpoint], [1.0], may_retreat) for error in errors]
-        return [verdict for verdict in found if verdict]
-
-    def test_an_error_that_shrinks_on_backing_off_is_a_reversed_gain(self):
-        assert self.verdicts([0.05, 0.1, 0.2, 0.22, 0.1]) == ["backing_off", "reversed"]
-
-    def test_one_that_does_not_is_an_overload_and_is_tested_once(self):
-        assert self.verdicts([0.05, 0.1, 0.2] + [0.3] * 30) == ["backing_off", "overloaded"]
-
-    def test_a_setpoint_out_of_reach_is_neither(self):
-        assert self.verdicts([0.4] + [0.3] * 30, setpoint=0.9) == []
-
-    def test_it_can_be_forbidden(self):
-        assert self.verdicts([0.05, 0.1, 0.2, 0.3], may_retreat=False) == []
 
 
 def test_territory_stages_a_setpoint_only_after_the_gain_has_fallen():

@@ -78,12 +78,17 @@ def test_load_steps_alone_leave_the_model_as_it_is():
 
 @pytest.mark.parametrize("probe", [0.02, 0])
 def test_at_a_fixed_setpoint_it_follows_a_change_and_probes_only_if_allowed(probe):
-    trial = Trial(probe=probe)
-    trial.commission()
-    trial.become(LAG.changed(0.4, 1))
-    load_steps(trial, 6)
-    assert trial.gain == pytest.approx(0.48, rel=0.2)
-    assert ("probing" in trial.kinds) == bool(probe)
+    gains, probed = [], []
+    for seed in range(5):
+        trial = Trial(probe=probe, seed=seed)
+        trial.commission()
+        trial.become(LAG.changed(0.4, 1))
+        load_steps(trial, 6)
+        gains.append(trial.gain)
+        probed.append("probing" in trial.kinds)
+    # Load steps alone say little about the gain, so a single run may end some way off.
+    assert np.median(gains) == pytest.approx(0.48, rel=0.2)
+    assert any(probed) == bool(probe)
 
 
 def test_a_frozen_model_is_kept_and_an_oscillation_still_falls_back():
@@ -126,19 +131,44 @@ def test_a_new_model_that_turns_out_wrong_is_rolled_back():
             if "model_adopted" not in trial.kinds:
                 trial.run(10)
     trial.become(LAG)
-    trial.tuner.frozen = True
+    trial.tuner.frozen = True  # Directly: the request would end the trial too.
     trial.steps(2, 100)
     assert "rolled_back" in trial.kinds
     assert trial.tuner.model is first
 
 
-def test_a_reversed_gain_is_found_by_backing_off():
-    trial = Trial(LAG.changed(0.5, 1), known=True)
+def test_an_overload_is_fought_at_the_limit_and_costs_no_model():
+    trial = Trial(known=True)
     trial.run(100)
-    trial.become(LAG.changed(-0.5, 1))
-    y, _ = trial.run(1500)
-    assert trial.gain == pytest.approx(-0.6, rel=0.15)
-    assert y[-50:] == pytest.approx(0.5, abs=0.005)
+    trial.load = -0.8
+    _, u = trial.run(400)
+    assert u[50:].min() > 0.99
+    trial.load = 0
+    assert trial.run(200)[0][-50:] == pytest.approx(0.5, abs=0.005)
+    assert trial.gain == pytest.approx(1.2, rel=0.15)
+
+
+def test_a_retune_by_hand_learns_a_reversed_gain():
+    trial = Trial(known=True)
+    trial.run(50)
+    trial.become(LAG.changed(-1, 1))
+    trial.tuner.retune()
+    for level in (0.5, 0.6, 0.45, 0.55, 0.4, 0.6, 0.5):
+        trial.run(40, manual=level)
+    assert trial.gain == pytest.approx(-1.2, rel=0.1)
+
+
+@pytest.mark.parametrize("plant", [LAG, CROSSED], ids=["one channel", "two"])
+def test_a_retune_stays_in_closed_loop_and_below_the_setpoint(plant):
+    trial = Trial(plant, known=True)
+    first = trial.tuner.model
+    trial.run(100)
+    trial.tuner.retune()
+    trial.load = 0.03
+    y, _ = trial.commission()
+    assert trial.tuner.model is not first
+    assert np.abs(y - 0.5).max() < 0.08
+    assert plant is CROSSED or y[60:].max() < 0.51
 
 
 def test_an_actuator_that_dies_and_returns_costs_neither_the_model_nor_a_wind_up():

@@ -1,0 +1,173 @@
+"""The output guard, between the controller and the actuators. docs/safety.md states what it guarantees.
+
+It knows nothing of the tuner, and of the plant only each command's direction and dead time.
+Signals are shares of their ranges, and times are samples.
+"""
+
+from math import copysign, inf, isnan, nan
+
+from service.loop.action import Action
+from service.loop.part import Part
+
+# The least movement that counts as one: well over the smoothed noise of a usable sensor.
+MOVEMENT = 0.005
+# A measurement that runs on by this much has driven its command over the whole range.
+FULL_RETREAT = 0.03
+# In dead times: how long a controller has to turn the measurement, and how long a return may stall.
+PATIENCE, STALL = 2, 12
+# With no model there is no time scale. This many samples outlast the dead time of a usual plant.
+BLIND_PATIENCE = 30
+# A mean command this near to the safe one is not what made the measurement run away.
+NEARLY_SAFE = 0.05
+
+
+class DirectionGuard(Part):
+    """One command, against the measurement that it is known to move."""
+
+    STATE = ("error", "side", "mark", "returning", "age", "entry", "overruled")
+
+    def __init__(self, excursion: float) -> None:
+        self._excursion = excursion
+        self.reset()
+
+    def reset(self) -> None:
+        self.error = self.side = self.mark = 0.0
+        self.returning, self.age = False, 0
+        self.entry: list[float] | None = None
+        """The measurement's distance, the command and the samples overdue, since the excursion was passed."""
+        self.overruled = False
+        """The controller failed to turn the measurement, and gets no more patience until that is back."""
+
+    def limit(self, y: float, setpoint: float, last: float, wanted: float, action: Action) -> float:
+        side, error = copysign(1, y - setpoint), abs(y - setpoint)
+        self._track(side, side * y, error, action.dead_time)
+        if error <= self._excursion or (self.returning and not self.overruled):
+            self.entry = None
+            return wanted
+        entry = self.entry = self.entry or [side * y, last, 0]
+        push, bound = side * action.sign, entry[1]
+        overdue = self.overruled or self.age > PATIENCE * action.dead_time
+        if overdue:
+            entry[2] += 1
+            bound -= push * (
+                max(side * y - entry[0], 0) / FULL_RETREAT + entry[2] / (STALL * action.dead_time)
+            )
+        bound = min(max(bound, 0.0), 1.0)
+        if push * (wanted - bound) <= 0:
+            return wanted
+        self.overruled = overdue
+        return bound
+
+    def _track(self, side: float, distance: float, error: float, dead_time: float) -> None:
+        """Whether the measurement is coming back, and for how long that has been so or not."""
+        upset = self.entry is None and error > self.error + self._excursion / 4
+        self.error, self.age = error, self.age + 1
+        if side != self.side or upset or error < 2 * MOVEMENT:
+            self.reset()
+            self.error, self.side, self.mark = error, side, distance
+        elif distance < self.mark - MOVEMENT:
+            self.mark, self.returning, self.age = distance, True, 0
+        elif not self.returning:
+            self.mark = max(self.mark, distance)
+        elif distance > self.mark + MOVEMENT or self.age > STALL * dead_time:
+            self.mark, self.returning, self.age = distance, False, 0
+
+
+class RunawayGuard(Part):
+    """One measurement, while there is no model. It may stray by the excursion from the nearest that it has
+    been to its setpoint."""
+
+    STATE = ("low", "high", "furthest", "age", "patience")
+
+    def __init__(self, excursion: float) -> None:
+        self._excursion, self.patience = excursion, BLIND_PATIENCE
+        self.reset()
+
+    def reset(self) -> None:
+        self.low, self.high, self.furthest, self.age = -inf, inf, 0.0, 0
+
+    def running_away(self, y: float, setpoint: float) -> float:
+        """1 upwards, -1 downwards, else 0. It lasts until the measurement is back, or fails to turn."""
+        # At an end of its range the sensor hides what may still be running.
+        hidden = MOVEMENT if self.patience > BLIND_PATIENCE and not MOVEMENT < y < 1 - MOVEMENT else 0.0
+        self.low, self.high = (
+            min(max(self.low, y) + hidden, setpoint),
+            max(min(self.high, y) - hidden, setpoint),
+        )
+        beyond = max(y - self.high, self.low - y) - self._excursion
+        if beyond <= 0:
+            self.furthest, self.age = 0.0, 0
+            return 0.0
+        self.age += 1
+        if self.age == 1 or beyond < self.furthest - MOVEMENT:
+            self.furthest, self.age = beyond, 1
+        self.furthest = max(self.furthest, beyond)
+        if self.age > self.patience:
+            # The controller gets another chance; and the guard, should it come to that, twice as long.
+            room, self.patience = beyond + FULL_RETREAT, 2 * self.patience
+            self.low, self.high = self.low - room * (y < setpoint), self.high + room * (y > setpoint)
+        return copysign(1, y - setpoint)
+
+
+class OutputGuard(Part):
+    STATE = ("smooth", "slow", "recent", "directions", "runaways")
+
+    def __init__(self, excursion: float, outputs: int, safe: list[float]) -> None:
+        self._safe = safe
+        self.directions = [DirectionGuard(excursion) for _ in safe]
+        self.runaways = [RunawayGuard(excursion) for _ in range(outputs)]
+        self.smooth, self.slow = [nan] * outputs, [nan] * outputs
+        self.recent = safe.copy()
+        """The mean commands that led up to a runaway."""
+
+    def limit(
+        self,
+        y: list[float],
+        setpoint: list[float],
+        last: list[float],
+        wanted: list[float],
+        actions: list[Action],
+    ) -> list[float]:
+        """The commands to send. `actions` is empty while the direction is unknown."""
+        smooth = self.smooth = _smoothed(self.smooth, y, 2)
+        if not actions or actions[0].dead_time == inf:
+            sides = list(map(RunawayGuard.running_away, self.runaways, smooth, setpoint))
+            if not any(sides):
+                self.recent = _smoothed(self.recent, last, BLIND_PATIENCE / 2)
+            elif actions:
+                return [float(sides[each.output] != each.sign) for each in actions]
+            else:
+                return list(map(_without_culprit, wanted, self.recent, self._safe))
+        limited = wanted.copy()
+        for j, action in enumerate(actions):
+            i = action.output
+            limited[j] = self.directions[j].limit(smooth[i], setpoint[i], last[j], wanted[j], action)
+        return limited
+
+    def follow(
+        self, y: list[float], setpoint: list[float], applied: list[float], actions: list[Action]
+    ) -> None:
+        """A sample under someone else's commands. Only a measurement that is still leaving is held against
+        the controller that takes over; else it starts afresh, without a bump."""
+        self.limit(y, setpoint, applied, applied, actions)
+        self.slow = _smoothed(self.slow, y, 10)
+        leaving = any(
+            abs(a - w) > abs(b - w) + MOVEMENT for a, b, w in zip(y, self.slow, setpoint, strict=True)
+        )
+        if not leaving:
+            self.reset()
+
+    def reset(self) -> None:
+        for direction in self.directions:
+            direction.reset()
+        for runaway in self.runaways:
+            runaway.reset()
+
+
+def _smoothed(before: list[float], now: list[float], samples: float) -> list[float]:
+    return [b if isnan(a) else a + (b - a) / samples for a, b in zip(before, now, strict=True)]
+
+
+def _without_culprit(wanted: float, recent: float, safe: float) -> float:
+    """The safe command, or any on its far side from those under which the measurement ran away."""
+    return safe if abs(recent - safe) > NEARLY_SAFE and (wanted - safe) * (recent - safe) > 0 else wanted

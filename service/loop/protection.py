@@ -1,0 +1,147 @@
+"""The output guard and the no-effect monitors of one loop, and what they report."""
+
+from math import isnan
+
+from estimators import ModelMatrix
+from service.config.loop import LoopSettings
+from service.loop.action import Action, model_actions
+from service.loop.actuator import Actuator
+from service.loop.guard import OutputGuard
+from service.loop.interlock import Interlock
+from service.loop.journal import Journal
+from service.loop.no_effect import AT_LIMIT, NoEffectMonitor
+from service.loop.part import Part
+from service.loop.scaling import safe_commands, soft_limits
+from service.loop.sensor import Sensor
+
+# A smaller correction, as a share of the command's range, is made but not reported.
+NOTICEABLE = 0.02
+# Samples without a correction that end an intervention, so that one upset is one event.
+RELEASE_SAMPLES = 30
+
+
+class Protection(Part):
+    STATE = ("guard", "monitors", "guarding", "guard_reason", "alarm")
+
+    def __init__(
+        self,
+        settings: LoopSettings,
+        sensors: list[Sensor],
+        actuators: list[Actuator],
+        interlock: Interlock,
+        journal: Journal,
+    ) -> None:
+        self._settings, self._sensors, self._actuators = settings, sensors, actuators
+        self._interlock, self._journal = interlock, journal
+        self._safe = safe_commands(settings).tolist()
+        predictive = settings.controller is not None and settings.controller.kind == "predictive"
+        self._soft = soft_limits(settings).tolist() if predictive else None
+        self.guard = OutputGuard(settings.tuning.excursion, len(sensors), self._safe)
+        self.monitors = [NoEffectMonitor(each) for each in self._safe]
+        self.guarding = 0
+        """Samples until the present intervention counts as over."""
+        self.guard_reason = ""
+        self.alarm: str | None = None
+        self.use_model(None)
+
+    def use_model(self, model: ModelMatrix | None) -> None:
+        """`model` is scaled. A given sign stands, whatever it says."""
+        settings = self._settings
+        actions = model_actions(model, len(self._actuators), settings.sample_time) if model else []
+        if settings.tuning.sign:
+            sign = 1.0 if settings.tuning.sign == "positive" else -1.0
+            actions = [each._replace(gain=sign * abs(each.gain)) for each in actions] or [Action(0, sign)]
+        self._actions = actions if all(each.gain for each in actions) else []
+
+    def limit(self, setpoint: list[float], wanted: list[float]) -> list[float]:
+        """One sample in `auto`: the scaled commands to send in place of `wanted`."""
+        y, last = self._signals()
+        if self._soft:
+            setpoint = [min(max(w, low), high) for w, (low, high) in zip(setpoint, self._soft, strict=True)]
+        commands = self.guard.limit(y, setpoint, last, wanted, self._actions)
+        if commands != wanted:
+            commands = [
+                (each.towards(each.low + each.span * value) - each.low) / each.span
+                for each, value in zip(self._actuators, commands, strict=True)
+            ]
+        if commands != wanted or self.guarding:
+            self._report_guard(y, setpoint, wanted, commands)
+        self._monitor(y, setpoint, commands)
+        return commands
+
+    def follow(self, setpoint: list[float]) -> None:
+        """One sample in which the controller has no say."""
+        y, last = self._signals()
+        if not isnan(sum(setpoint) + sum(last)):
+            self.guard.follow(y, setpoint, last, self._actions)
+        self.guarding = 0
+        # A sensor that comes and goes must not keep the alarm away, so an interlock resets nothing.
+        if not self._interlock.engaged:
+            for monitor in self.monitors:
+                monitor.reset()
+            self._clear_alarm("The loop is no longer in control.")
+
+    def _signals(self) -> tuple[list[float], list[float]]:
+        y = [(each.value - each.low) / each.span for each in self._sensors]
+        return y, [(each.last - each.low) / each.span for each in self._actuators]
+
+    def _report_guard(
+        self, y: list[float], setpoint: list[float], wanted: list[float], commands: list[float]
+    ) -> None:
+        change, j = max((abs(a - b), j) for j, (a, b) in enumerate(zip(wanted, commands, strict=True)))
+        if change > NOTICEABLE:
+            i = self._output(j, y, setpoint)
+            where = "above" if y[i] > setpoint[i] else "below"
+            self.guard_reason = (
+                f"The {self._sensors[i].label} is far {where} its setpoint and not coming back, "
+                f"so the output guard overrides the {self._actuators[j].label}."
+            )
+            if not self.guarding:
+                self._journal.tell("guard_engaged", self.guard_reason)
+            self.guarding = RELEASE_SAMPLES
+        elif self.guarding:
+            self.guarding -= 1
+            if not self.guarding:
+                self._journal.tell(
+                    "guard_released", "The output guard has left the command to the controller."
+                )
+
+    def _output(self, command: int, y: list[float], setpoint: list[float]) -> int:
+        if self._actions:
+            return self._actions[command].output
+        return max(range(len(y)), key=lambda i: abs(y[i] - setpoint[i]))
+
+    def _monitor(self, y: list[float], setpoint: list[float], commands: list[float]) -> None:
+        failing, actions = None, self._actions
+        for j, monitor in enumerate(self.monitors):
+            i = self._output(j, y, setpoint)
+            if monitor.review(y[i], setpoint[i], commands[j], actions[j] if actions else None):
+                failing = i, j
+                # Latching a command that is already the safe one would only keep the loop from returning.
+                if self._settings.on_no_effect == "safe" and abs(commands[j] - self._safe[j]) > AT_LIMIT:
+                    self._latch(i, j)
+                    return
+        if failing is None:
+            if self.alarm:
+                self._clear_alarm("The measurement is moving towards its setpoint again.")
+        elif not self.alarm:
+            self._raise_alarm(*failing, "Control goes on.")
+
+    def _latch(self, output: int, command: int) -> None:
+        self._raise_alarm(output, command, "The safe command is sent until the mode is set again.")
+        self._interlock.latch(self.alarm)
+        self.alarm = None
+        for monitor in self.monitors:
+            monitor.reset()
+
+    def _raise_alarm(self, output: int, command: int, consequence: str) -> None:
+        self.alarm = (
+            f"The {self._actuators[command].label} has long been at its limit without moving the "
+            f"{self._sensors[output].label}: check the actuator, the sensor and the load. {consequence}"
+        )
+        self._journal.tell("no_effect", self.alarm)
+
+    def _clear_alarm(self, reason: str) -> None:
+        if self.alarm:
+            self.alarm = None
+            self._journal.tell("no_effect_cleared", reason)

@@ -1,0 +1,66 @@
+"""A new model from fresh data, while the present law stays in charge and follows small setpoint steps."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from estimators._jit import Vector
+from service.loop.tuner.belief import Belief
+from service.loop.tuner.history import History
+from service.loop.tuner.learner import Learner
+from service.loop.tuner.setup import Setup
+
+# Horizons that each step lasts, away from the setpoint and back in turn. Long ones show the gain.
+DWELLS = (2.0, 1.0, 1.0, 2.0, 3.0, 1.5)
+# A step is this many noise deviations, and at least this share of the range and of the excursion at most.
+DEVIATIONS, SMALLEST, LARGEST = 25.0, 0.01, 1 / 3
+# Rounds of steps after which the data are not going to give a model.
+MOST_ROUNDS = 8
+
+
+@dataclass(eq=False)
+class Retune:
+    history: History
+    learner: Learner
+    steps: int = 0
+    left: int = 0
+    """Rows until the next step."""
+    size: float = 0.0
+    waiting: bool = True
+
+    @classmethod
+    def starting(cls, setup: Setup) -> Self:
+        return cls(History.empty(setup.outputs, setup.commands, setup.inputs), Learner())
+
+    @property
+    def rounds(self) -> int:
+        """Completed on every output."""
+        return max(self.steps - 1, 0) // (len(DWELLS) * self.history.outputs)
+
+    @property
+    def has_failed(self) -> bool:
+        return self.rounds >= MOST_ROUNDS
+
+    def aim(self, y: Vector, setpoint: Vector, commands: Vector, belief: Belief, setup: Setup) -> Vector:
+        """The setpoints to follow for this row. The steps wait while the loop is on its way elsewhere."""
+        largest = LARGEST * setup.tuning.excursion
+        self.waiting = bool(np.abs(y - setpoint).max() > (1.5 if self.steps else 0.5) * largest)
+        if self.waiting:
+            return setpoint
+        if not self.left:
+            self.steps += 1
+            self.left = round(DWELLS[(self.steps - 1) % len(DWELLS)] * belief.horizon)
+        output = (self.steps - 1) // len(DWELLS) % len(y)
+        if self.steps % 2 and not self.size:
+            gains = np.array([process.gain for process in belief.processes[output][: len(commands)]])
+            size = min(max(DEVIATIONS * float(self.history.noise[output]), SMALLEST), largest)
+            self.size = setup.test_step(
+                output, float(setpoint[output]), size, float(gains @ (setup.safe - commands))
+            )
+        self.left -= 1
+        aim = setpoint.copy()
+        aim[output] += self.size
+        if not self.left:
+            self.size = 0.0
+        return aim

@@ -7,6 +7,8 @@ from service.loop.part import Part
 
 # Seconds. However small the duty, no pulse is shorter than a network can deliver.
 SHORTEST_PULSE = 0.05
+# Seconds. Saving every rest shorter than this would wear out a disk, so a restart takes such a rest anyway.
+SHORT_REST = 30.0
 
 
 class Relay(Part):
@@ -27,13 +29,13 @@ class Relay(Part):
         self.switched = -inf
         self.rests = 0
         """How often a least off time has begun, which a crash must not cut short."""
-        self._has_least_off = settings.min_off > 0
+        self._min_off = settings.min_off
 
     def start(self, now: float) -> None:
         """After a restart the last switch may have been just now."""
         self.updated, self.debt = now, 0.0
         if self.switched > -inf:
-            self.switched = now
+            self.switched, self.on = now, self.on and not 0 < self._min_off < SHORT_REST
 
     @property
     def due(self) -> float:
@@ -59,5 +61,6 @@ class Relay(Part):
     def switch(self, now: float, on: bool) -> None:
         if on != self.on:
             # The first switch counts too: with no checkpoint at all, a restart would not wait.
-            self.rests += self._has_least_off and (not on or self.switched == -inf)
+            first = self.switched == -inf and self._min_off > 0
+            self.rests += first or (not on and self._min_off >= SHORT_REST)
             self.on, self.switched = on, now

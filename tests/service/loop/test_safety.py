@@ -256,8 +256,9 @@ class TestNoEffect:
 
 
 @pytest.mark.parametrize("edit", [{}, {"tuning": {"speed": 0.4}}], ids=["same file", "edited"])
-def test_a_relays_least_off_time_outlives_a_crash(edit):
-    table = oven(trigger="clock", command={"relay": {"period": 600, "min_off": 300}})
+@pytest.mark.parametrize("rest", [300, 20])
+def test_a_relays_least_off_time_outlives_a_crash(edit, rest):
+    table = oven(trigger="clock", command={"relay": {"period": 600, "min_off": rest}})
     bench, saved, revision = Bench(table), None, 0
     # Only what the loop asked to have saved at once is on the disk.
     while [value for _, value in bench.sent[-2:]] != [100, 0]:
@@ -266,7 +267,7 @@ def test_a_relays_least_off_time_outlives_a_crash(edit):
             saved, revision = bench.memory(), bench.loop.journal.revision
     after = Bench(table | edit | {"setpoint": 290}, plant=bench.plant, memory=saved, now=bench.now + 7)
     after.run(40)
-    assert 300 <= next(time for time, value in after.sent if value) - bench.now < 330
+    assert rest <= next(time for time, value in after.sent if value) - bench.now < rest + 40
 
 
 def until(bench, condition, most=3000):

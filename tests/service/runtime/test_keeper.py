@@ -36,10 +36,10 @@ def crashed(tmp_path_factory):
     return folder, *run(folder, wear.SCENARIOS["a setpoint and the mode with every sample"])
 
 
-def test_a_streamed_setpoint_stays_within_20_mb_a_day(crashed):
-    _, counts, loop = crashed
+def test_a_streamed_setpoint_stays_within_20_mb_a_day(tmp_path):
+    counts, loop = run(tmp_path, wear.SCENARIOS["a setpoint and the mode with every sample"], hours=24)
     assert loop.model is not None
-    assert 0 < counts["broker"] < counts["disk"] < 20e6 * HOURS / 24
+    assert 0 < counts["broker"] < counts["disk"] < 20e6
 
 
 def test_a_settled_loop_that_gets_no_input_is_not_written_again(tmp_path):

@@ -19,7 +19,7 @@ def fed(plant, drift=0.0, seed=0, noise=0.002):
 
 
 def test_a_filter_is_the_textbook_kalman_filter():
-    bank, y, u = fed(Model([1, -np.exp(-1 / 8)], [0.1], delay=3), noise=1e-4)
+    bank, y, u = fed(Model([1, -np.exp(-1 / 8)], [0.02], delay=3), noise=1e-4)
     shapes = (GRID[:, fb.LAG] == 8) & (GRID[:, fb.DELAY] == 2) & (GRID[:, fb.SHORT_POLE] == 0)
     j = np.flatnonzero(shapes)[-1]
     x, p, h = np.zeros(3), np.diag([1e4, GRID[j, fb.PRIOR] / 4, GRID[j, fb.PRIOR]]), np.eye(3)[0]

@@ -3,7 +3,7 @@
 Signals are shares of their ranges, and times are samples.
 """
 
-from math import copysign, inf, isnan, log1p, nan
+from math import copysign, inf, log1p, nan
 
 from service.loop.action import Action
 from service.loop.part import Part

@@ -89,17 +89,27 @@ def _availability_taps(key: str, index: int, sensor: SensorSettings) -> Iterator
     addresses = {each.address: each.topic for each in (flag, sensor) if each and each.address}
     said: dict[object, bool | None] = dict.fromkeys(addresses)
 
-    def combine(source: object, online: bool) -> Input | None:
-        said[source] = online
-        return Availability(index, all(said.values())) if not online or None not in said.values() else None
+    def reader(source: object, parse: Callable[[Payload], bool | None]) -> Read:
+        def read(payload: Payload) -> Input | None:
+            try:
+                online = parse(payload)
+            except ValueError as error:
+                return _bad(key, None, error)
+            if online is None:
+                return None
+            said[source] = online
+            if online and None in said.values():
+                return None
+            return Availability(index, all(said.values()), payload.retained)
+
+        return read
 
     if flag:
         said["flag"] = None
         parse = _offline_unless_good(flag) if flag.address else FlagReader(flag)
-        yield _tap(key, flag.topic, flag, _reader(key, parse, partial(combine, "flag")))
+        yield _tap(key, flag.topic, flag, reader("flag", parse))
     for address, topic in addresses.items():
-        read = _reader(key, lambda payload: bool(payload.value), partial(combine, address))
-        yield Tap(key, topic, read, sparkplug=address)
+        yield Tap(key, topic, reader(address, lambda payload: bool(payload.value)), sparkplug=address)
 
 
 def _offline_unless_good(settings: FlagSettings) -> Callable[[Payload], bool | None]:
@@ -125,9 +135,7 @@ def _readback_tap(index: int, settings: CommandSettings) -> Tap:
     return _tap(key, source.topic, source, _reader(key, number, partial(Readback, index)))
 
 
-def _reader(
-    key: str, parse: Callable[[Payload], _Value | None], make: Callable[[_Value], Input | None]
-) -> Read:
+def _reader(key: str, parse: Callable[[Payload], _Value | None], make: Callable[[_Value], Input]) -> Read:
     def read(payload: Payload) -> Input | None:
         try:
             value = parse(payload)

@@ -214,10 +214,13 @@ class Fleet:
             self._router.replays.subscribed = time.monotonic()
 
     def link(self, up: bool) -> None:
+        # A new connection is up before it is online.
+        stalled = self.connection.online
         for runner in self.runners.values():
-            runner.feed(Link(up))
+            runner.feed(Link(up, stalled))
             runner.flush_events()
-        self.sparkplug.remind()
+        if not stalled:
+            self.sparkplug.remind()
         if not up:
             # Requests still take effect; samples are used up now, so that none is answered late.
             self.inbox.drain()

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from controllers.law import DesignError, Limits
 from controllers.multivariable.closed_loop import Behaviour, ClosedLoop, setpoint_cost
 from controllers.multivariable.gains import Feedback, feedback, kalman
@@ -46,6 +48,14 @@ class Design:
     @cached_property
     def steering(self) -> Feedback:
         return feedback(self.plant, self.setpoint_weight)
+
+    @cached_property
+    def setpoint_lag(self) -> Vector:
+        """Samples by which each output trails a ramp of its setpoint: H (I - A)^-2 B of the steered model."""
+        plant, steering, n = self.plant, self.steering, self.plant.dynamic
+        g = plant.g[:n, : self.commands]
+        loop = np.eye(n) - plant.f[:n, :n] + g @ steering.state[:, :n]
+        return np.diag(plant.h[:, :n] @ np.linalg.solve(loop, np.linalg.solve(loop, g @ steering.setpoint)))
 
     @cached_property
     def observer(self) -> Matrix:

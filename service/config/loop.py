@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from service.config.base import Table
 from service.config.controllers import ControllerSettings
 from service.config.estimators import EstimatorSettings
-from service.config.fields import Duration, FilePath, Number, Positive, listed
+from service.config.fields import Duration, FilePath, Name, Number, Positive, listed
+from service.config.program import STOP, Segments, check_targets
 from service.config.signals import CommandSettings, Flag, MeasurementSettings, SensorSettings, check_within
 from service.config.tuning import TuningSettings
 
@@ -24,6 +25,7 @@ class LoopSettings(Table):
     trigger: Literal["clock", "message"] = "clock"
     setpoint: Annotated[tuple[Number, ...], _Listed] | None = None
     setpoint_ramp: Annotated[tuple[Positive, ...], _Listed] | None = None
+    programs: dict[Name, Segments] = Field(default_factory=dict)
     measurement: Annotated[tuple[MeasurementSettings, ...], _Listed]
     command: Annotated[tuple[CommandSettings, ...], _Listed]
     disturbance: Annotated[tuple[SensorSettings, ...], _Listed] = ()
@@ -70,6 +72,17 @@ class LoopSettings(Table):
             raise ValueError("`tuning.sign` is for one measurement and one command; leave it out")
         if self.estimator:
             self.estimator.check_channels(len(self.measurement), len(self.command) + len(self.disturbance))
+        return self
+
+    @model_validator(mode="after")
+    def _programs_fit(self) -> Self:
+        for name, segments in self.programs.items():
+            if name != name.strip() or name.lower() == STOP or name.startswith(("[", "{")):
+                raise ValueError(f"programs: {name!r} could not be asked for by name; choose another")
+            try:
+                check_targets(segments, [each.setpoint_range for each in self.measurement])
+            except ValueError as error:
+                raise ValueError(f"programs.{name}: {error}") from None
         return self
 
     @model_validator(mode="after")

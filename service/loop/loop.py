@@ -20,6 +20,7 @@ from service.loop.protection import Protection
 from service.loop.requests import obey
 from service.loop.scaling import in_units, tuner_setup
 from service.loop.sensor import RANGE_MARGIN, REFUSALS, Sensor
+from service.loop.setpoints import Setpoints
 from service.loop.tuner import SelfTuner
 
 # With the message trigger, a wait of this many sample times is more than jitter or one lost message.
@@ -35,7 +36,7 @@ class Loop(Part):
     """
 
     STATE = (
-        *("orders", "interlock", "protection", "journal", "inhibited", "linked", "rival"),
+        *("orders", "interlock", "protection", "setpoints", "journal", "inhibited", "linked", "rival"),
         *("metronome", "sampled_at", "late_samples", "in_gap", "cascaded", "deadline"),
     )
 
@@ -56,6 +57,7 @@ class Loop(Part):
         self.protection = Protection(
             settings, self.measurements, self.actuators, self.interlock, self.journal
         )
+        self.setpoints = Setpoints(self.orders, self.measurements, self.protection, self.journal)
         self._model: ModelMatrix | None = None
         self.use_tuner(SelfTuner(tuner_setup(settings, model)))
         self.inhibited = False
@@ -183,16 +185,16 @@ class Loop(Part):
             self._hear_tuner()
             self.protection.follow(self._scaled(orders.setpoint))
             return self._without_control(now)
-        setpoint = (
-            orders.ramp([each.value for each in self.measurements]) if orders.ramp_steps else orders.setpoint
-        )
-        scaled = self._scaled(setpoint)
+        setpoint, ahead = self.setpoints.next(tuner.setpoint_lags)
+        scaled, tuner.may_probe = self._scaled(ahead), orders.program is None
         asked = tuner.control(np.array(y), np.array(applied), np.array(scaled), learn).tolist()
         if not isfinite(sum(asked)):
             raise FloatingPointError("the controller asked for a command that is not finite")
         if tuner.events or tuner.model is not self._scaled_model:
             self._hear_tuner()
-        allowed = self.protection.limit(scaled, asked)
+        allowed = self.protection.limit(
+            scaled if ahead == setpoint else self._between(setpoint, ahead), asked
+        )
         if self.interlock.engaged:
             return self._without_control(now)
         if allowed != asked:
@@ -210,6 +212,11 @@ class Loop(Part):
         for sensor in self.measurements:
             scaled.append((setpoint[len(scaled)] - sensor.low) / sensor.span)
         return scaled
+
+    def _between(self, setpoint: list[float], ahead: list[float]) -> list[float]:
+        """Scaled. A measurement on its way from the one to the other is where it should be."""
+        levels = zip(setpoint, ahead, (each.value for each in self.measurements), strict=True)
+        return self._scaled([sorted(each)[1] for each in levels])
 
     def _plant_inputs(self, now: float, driving: bool) -> list[float]:
         """The scaled commands as applied and the disturbances."""
@@ -358,6 +365,11 @@ class Loop(Part):
         self._hand_over(now, was_driving)
         return [(index, value) for index, value in parked if value is not None]
 
+    def end_program(self, cause: str) -> None:
+        if program := self.orders.program:
+            self.orders.program = None
+            self.journal.tell("program_ended", f"{program.title} was ended by {cause}.")
+
     def recover(self) -> None:
         """Clear a fault. The tuner that failed is replaced, on the last model."""
         if self.interlock.fault:
@@ -413,6 +425,7 @@ class Loop(Part):
             actuator.reported.set(now, event.value)
 
     def _outer_command(self, _: float, event: inputs.OuterCommand) -> None:
+        self.end_program("the outer loop")
         self.orders.setpoint[event.sensor] = event.value
 
     _HANDLERS: ClassVar[dict[type, Callable[[Any, float, Any], Sequence[Command] | None]]] = {

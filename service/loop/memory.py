@@ -15,6 +15,7 @@ from estimators.process import Process
 from service.config.loop import LoopSettings
 from service.loop.actuator import Actuator
 from service.loop.loop import Loop
+from service.loop.program import Program
 from service.loop.scaling import tuner_setup
 from service.loop.tuner import SelfTuner
 
@@ -36,6 +37,7 @@ def remember(loop: Loop) -> Memory:
             "file": _file_values(loop),
             "mode": orders.mode,
             "setpoint": orders.setpoint.copy(),
+            "program": orders.program and orders.program.to_dict(),
             "output": orders.output.copy(),
             "frozen": bool(loop.tuner.frozen),
             "command": [actuator.command for actuator in loop.actuators],
@@ -135,6 +137,11 @@ def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
         )
         if "setpoint" in kept and allowed:
             orders.setpoint = list(facts["setpoint"])
+            orders.program = _allowed_program(facts.get("program"), ranges)
+    if facts.get("program") and orders.program is None:
+        loop.journal.tell(
+            "program_ended", "The program was ended by a change to the file's setpoint or limits."
+        )
     _recall_interlocks(loop, facts)
     lacks_setpoint = facts["mode"] == "auto" and any(map(isnan, orders.setpoint))
     if "mode" in kept and not settings.obstacle(facts["mode"]) and not lacks_setpoint:
@@ -145,6 +152,14 @@ def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
         if orders.mode == facts["mode"] == "manual":
             initial = [nan if each.initial is None else each.initial for each in settings.command]
             orders.output = list(facts["output"]) if "initial" in kept else initial
+
+
+def _allowed_program(saved: dict[str, Any] | None, ranges: list[tuple[float, float]]) -> Program | None:
+    if saved is None:
+        return None
+    program = Program.from_dict(saved)
+    ends = (zip(leg.end, ranges, strict=True) for _, leg in program.ahead())
+    return program if all(low <= value <= high for end in ends for value, (low, high) in end) else None
 
 
 def _recall_interlocks(loop: Loop, facts: dict[str, Any]) -> None:

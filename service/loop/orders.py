@@ -1,10 +1,11 @@
-"""What the operator has asked for: the mode, the setpoint and the manual output."""
+"""What the operator has asked for: the mode, the setpoint or program, and the manual output."""
 
 from math import inf, isnan, nan
 from typing import cast, get_args
 
 from service.config.loop import LoopSettings, Mode
 from service.loop.part import Part
+from service.loop.program import Program
 from service.values import excerpt, to_number, to_word
 
 
@@ -20,6 +21,7 @@ class Orders(Part):
         self.working = [nan] * len(self.setpoint)  # the setpoint after its ramp
         self.output = [nan] * len(settings.command)  # NaN: wherever the actuator is
         self.overriding = False  # the output was given knowing that a sensor is lost
+        self.program: Program | None = None
         self.ramp_steps = [rate * settings.sample_time for rate in settings.setpoint_ramp or ()]
 
     def set_mode(self, text: str) -> None:

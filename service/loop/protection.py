@@ -51,14 +51,18 @@ class Protection(Part):
         if settings.tuning.sign:
             sign = 1.0 if settings.tuning.sign == "positive" else -1.0
             actions = [each._replace(gain=sign * abs(each.gain)) for each in actions] or [Action(0, sign)]
-        self._actions = actions if all(each.gain for each in actions) else []
+        self.actions = actions if all(each.gain for each in actions) else []
+
+    def spare_effort(self, command: int) -> float:
+        """How far the command could still go from its recent mean, away from its safe value."""
+        return float(self._safe[command] <= 0.5) - self.monitors[command].usual
 
     def limit(self, setpoint: list[float], wanted: list[float]) -> list[float]:
         """One sample in `auto`: the scaled commands to send in place of `wanted`."""
         y, last = self._signals()
         if self._soft:
             setpoint = [min(max(w, low), high) for w, (low, high) in zip(setpoint, self._soft, strict=True)]
-        commands = self.guard.limit(y, setpoint, last, wanted, self._actions)
+        commands = self.guard.limit(y, setpoint, last, wanted, self.actions)
         if commands != wanted:
             commands = [
                 (each.towards(each.low + each.span * value) - each.low) / each.span
@@ -73,7 +77,7 @@ class Protection(Part):
         """One sample in which the controller has no say."""
         y, last = self._signals()
         if not isnan(sum(setpoint) + sum(last)):
-            self.guard.follow(y, setpoint, last, self._actions)
+            self.guard.follow(y, setpoint, last, self.actions)
         self.guarding = 0
         # A sensor that comes and goes must not keep the alarm away, so an interlock resets nothing.
         if not self._interlock.engaged:
@@ -107,12 +111,12 @@ class Protection(Part):
                 )
 
     def _output(self, command: int, y: list[float], setpoint: list[float]) -> int:
-        if self._actions:
-            return self._actions[command].output
+        if self.actions:
+            return self.actions[command].output
         return max(range(len(y)), key=lambda i: abs(y[i] - setpoint[i]))
 
     def _monitor(self, y: list[float], setpoint: list[float], commands: list[float]) -> None:
-        failing, actions = None, self._actions
+        failing, actions = None, self.actions
         for j, monitor in enumerate(self.monitors):
             i = self._output(j, y, setpoint)
             if monitor.review(y[i], setpoint[i], commands[j], actions[j] if actions else None):

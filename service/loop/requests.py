@@ -1,11 +1,14 @@
 """The operator's requests. Each returns what it did, or raises ValueError to refuse."""
 
 from collections.abc import Callable
+from math import nan
 from typing import TYPE_CHECKING
 
+from service.config.program import STOP
 from service.loop.inputs import Request
+from service.loop.program import Program
 from service.loop.tuner import SelfTuner
-from service.values import excerpt, to_flag
+from service.values import excerpt, to_flag, to_word
 
 if TYPE_CHECKING:
     from service.loop.loop import Loop
@@ -24,7 +27,22 @@ def _mode(loop: "Loop", text: str) -> str:
 
 def _setpoint(loop: "Loop", text: str) -> str:
     loop.orders.set_setpoint(text)
+    loop.end_program("a new setpoint")
     return f"The setpoint is {_show(loop.orders.setpoint)}."
+
+
+def _program(loop: "Loop", text: str) -> str:
+    orders, text = loop.orders, text.strip()
+    if to_word(text) == STOP:
+        if orders.program is None:
+            raise ValueError("no program is running")
+        loop.end_program("a request")
+        return f"The setpoint stays at {_show(orders.setpoint)}."
+    measured = [each.value if each.usable else nan for each in loop.measurements]
+    program = Program.requested(text, loop.settings, orders.setpoint, measured)
+    loop.end_program("another program")
+    orders.program, orders.setpoint, loop.setpoints.started = program, program.setpoint, None
+    return f"{program.title} has begun{'' if orders.mode == 'auto' else ', and waits for auto mode'}."
 
 
 def _output(loop: "Loop", text: str) -> str:
@@ -62,6 +80,7 @@ def _freeze(loop: "Loop", text: str) -> str:
 REQUESTS: dict[str, Callable[["Loop", str], str]] = {
     "mode": _mode,
     "setpoint": _setpoint,
+    "program": _program,
     "output": _output,
     "retune": _retune,
     "rollback": _roll_back,

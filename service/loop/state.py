@@ -28,6 +28,7 @@ def describe(loop: Loop) -> dict[str, Any]:
         "samples": loop.journal.samples,
         "bad_readings": sum(loop.journal.refused.values()),
         "frozen": bool(tuner.frozen),
+        "program": _program(loop, phase),
         "model": None if model is None else _finite(model.to_dict()),
     }
     if not loop.interlock.fault:
@@ -37,6 +38,25 @@ def describe(loop: Loop) -> dict[str, Any]:
     if loop.disturbances:
         state["disturbance"] = _channels(each.value for each in loop.disturbances)
     return state
+
+
+def _program(loop: Loop, phase: str) -> dict[str, Any] | None:
+    program = loop.orders.program
+    if program is None:
+        return None
+    path = [[0.0, _channels(program.setpoint)]]
+    path += [[max(start + leg.seconds, 0.0), _channels(leg.end)] for start, leg in program.ahead()]
+    return {
+        "name": program.name,
+        "segment": program.index + 1,
+        "segments": len(program.legs),
+        "remaining": path[-1][0],
+        "waiting": program.waiting
+        or loop.orders.mode != "auto"
+        or loop.interlock.engaged
+        or phase != loop.tuner.phase,
+        "path": path,
+    }
 
 
 def _from_tuner(loop: Loop) -> dict[str, Any]:

@@ -100,6 +100,12 @@ class Pilot:
         return design_margins(design)
 
     @cached_property
+    def setpoint_lags(self) -> list[float]:
+        """In rows. A polynomial law is given its setpoint as it is."""
+        lags = np.maximum(self.regulator.design.setpoint_lag, 0) * (self.polynomial is None)
+        return [float(lag) for lag in lags]
+
+    @cached_property
     def deviation(self) -> Vector:
         """Of a reading about its prediction."""
         design = self.regulator.design

@@ -48,6 +48,7 @@ class SelfTuner:
         self.events: Events = []
         self.frozen = setup.tuning.freeze
         self.spikes = 0
+        self.may_probe = True
         self.supervisor = Supervisor(np.zeros(setup.outputs))
         self.recursive = Recursive(setup)
         self.drive = Drive(np.full((2, setup.commands), np.nan))
@@ -280,6 +281,7 @@ class SelfTuner:
         elif (
             self.in_control
             and size
+            and self.may_probe
             and learner.belief
             and not self.probe
             and worth_probing(learner, self.liveliness, self.history.now)
@@ -363,6 +365,18 @@ class SelfTuner:
     def margins(self) -> Margins | None:
         pilot = self.supervisor.pilot
         return pilot.margins if pilot else None
+
+    @property
+    def setpoint_lags(self) -> list[float]:
+        """Samples by which each output would trail a ramp."""
+        pilot, stride = self.supervisor.pilot, self.history.stride
+        if pilot is None:
+            return [0.0] * self.setup.outputs
+        return (
+            pilot.setpoint_lags
+            if stride == 1
+            else [max(lag * stride - stride / 2, 0) for lag in pilot.setpoint_lags]
+        )
 
     @property
     def pid(self) -> PidGains | None:

@@ -1,0 +1,78 @@
+"""Looks ahead along a setpoint that is on the move, by as long as the loop takes to follow it.
+
+The setpoint then reaches the law early, so a ramp is followed without a standing error. Values are in
+engineering units, and times in samples.
+"""
+
+from math import inf, log1p, nan
+
+from service.loop.action import Action
+from service.loop.part import Part
+from service.loop.program import Program
+
+# A stream of setpoints is a ramp once this many changes in a row agree in slope within this factor.
+AGREEING, SIMILAR = 3, 2.0
+# It has ended when the next change is this many of its intervals late.
+OVERDUE = 1.5
+
+
+class SetpointStream(Part):
+    """One setpoint that is sent again and again, as a ramp is from outside."""
+
+    STATE = ("value", "age", "interval", "slope", "agreeing")
+
+    def __init__(self) -> None:
+        self.value, self.age, self.interval, self.slope, self.agreeing = nan, 0, 0, 0.0, 0
+
+    def ahead(self, value: float, lead: float) -> float:
+        """Take this sample's setpoint, and return where it will be `lead` samples on."""
+        self.age += 1
+        if value != self.value:
+            slope = (value - self.value) / self.age
+            similar = 1 / SIMILAR < slope / self.slope < SIMILAR if self.slope else False
+            # Changes further apart than the loop's own lag are steps.
+            self.agreeing = self.agreeing + 1 if similar and self.age <= lead else 1
+            self.value, self.interval, self.slope, self.age = value, self.age, slope, 0
+        if self.agreeing < AGREEING or self.age > OVERDUE * self.interval:
+            return value
+        return value + self.slope * lead
+
+
+def along_ramp(working: float, target: float, step: float, lead: float) -> float:
+    return min(max(target, working - step * lead), working + step * lead)
+
+
+def along_program(program: Program, output: int, lead: float, sample_time: float) -> float:
+    """The look-ahead stops at a step, which `early_step` deals with, and at a segment that may wait."""
+    value, horizon = program.setpoint[output], 0.0 if program.waiting else lead * sample_time
+    for start, leg in program.ahead():
+        if start > horizon or (start > 0 and not leg.seconds):
+            break
+        value = leg.at(horizon - start)[output]
+        if leg.within < inf and leg.start == leg.end:
+            break
+    return value
+
+
+def early_step(
+    program: Program, action: Action, y: float, push: float, span: float, sample_time: float
+) -> float | None:
+    """The next step's setpoint, once it is time to start for it; else None.
+
+    Only a step that takes effort is started early: nobody wants the heat off hours before a night setback.
+    `push` is how much further from its safe value the command could go, as a signed share of its range.
+    """
+    output = action.output
+    for start, leg in program.ahead():
+        if leg.within < inf or program.waiting:
+            return None
+        if start > 0 and not leg.seconds:
+            rise, reach = (leg.end[output] - y) / span, action.gain * push
+            if rise * reach <= 0 or (leg.end[output] - leg.start[output]) * reach <= 0:
+                return None
+            # A setpoint that is barely within reach is started for as if it took most of what there is.
+            needed = action.dead_time - action.lag * log1p(-min(rise / reach, 0.9))
+            return leg.end[output] if start <= needed * sample_time else None
+        if leg.start != leg.end and leg.seconds:
+            return None
+    return None

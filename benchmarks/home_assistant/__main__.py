@@ -26,7 +26,12 @@ def loops(folder: Path) -> dict[str, dict]:
     watched = oven("watched", PATIENT | {"unit": "degF"}, mode="observe")
     del watched["command"]["initial"], watched["setpoint"]
     return {
-        "oven": known_oven(folder, measurement={"unit": "°C", "trip": {"high": 250}}, command={"unit": "%"}),
+        "oven": known_oven(
+            folder,
+            measurement={"unit": "°C", "trip": {"high": 250}},
+            command={"unit": "%"},
+            programs={"bake": [{"to": 200, "over": "1h"}]},
+        ),
         "chiller": oven(
             "chiller",
             PATIENT | {"unit": "C", "range": [-10, 40]},

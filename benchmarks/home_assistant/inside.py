@@ -77,6 +77,10 @@ async def controls(home: Home) -> None:
         await home.call("switch.oven_freeze", f"turn_{word}")
         await home.expect("switch.oven_freeze", word)
     await home.call("select.oven_mode", "select_option", option="auto")
+    for option, segment in (("bake", "1"), ("stop", "unknown")):
+        await home.call("select.oven_program", "select_option", option=option)
+        await home.expect("select.oven_program", option)
+        await home.expect("sensor.oven_program_segment", segment)
     await home.call("button.oven_retune", "press")
     await home.measure("oven", 162)
     await home.expect("sensor.oven_phase", "commissioning")

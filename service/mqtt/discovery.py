@@ -32,7 +32,8 @@ def device_id(topics: Topics, name: str) -> str:
 def device(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Any]:
     """No name that a user chose goes into a template, where Home Assistant would run it."""
     identity = device_id(topics, name)
-    components = _readings(settings) | _controls(topics, name, settings) | _thermostat(topics, name, settings)
+    components = _readings(settings) | _controls(topics, name, settings)
+    components |= _thermostat(topics, name, settings) | _programs(topics, name, settings)
     return {
         "device": {
             "identifiers": [identity],
@@ -153,6 +154,31 @@ def _numbers(
             number["json_attributes_topic"] = topics.state(name)
             number["json_attributes_template"] = _template(f"{{'{request}s': value_json.{key}}} | tojson")
     return components
+
+
+def _programs(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Component]:
+    """A program that was sent as JSON has no name, so the choice is then unknown."""
+    if not settings.programs:
+        return {}
+
+    def of_program(key: str, otherwise: str = "None") -> str:
+        return f"value_json.program.{key} if value_json.program else {otherwise}"
+
+    options, topic = ["stop", *settings.programs], topics.setter(name, "program")
+    return {
+        "program": _entity(
+            "select", "Program", of_program("name", "'stop'"), options=options, command_topic=topic
+        ),
+        "program_segment": _entity("sensor", "Program segment", of_program("segment")),
+        "program_remaining": _entity(
+            "sensor",
+            "Program time left",
+            # In whole minutes, or Home Assistant would record a new state every second.
+            "(value_json.program.remaining / 60) | round(0, 'ceil') | int if value_json.program else None",
+            device_class="duration",
+            unit_of_measurement="min",
+        ),
+    }
 
 
 def _thermostat(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Component]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from service.loop.loop import Loop
 from service.loop.scaling import in_units
-from service.loop.state import activity
+from service.loop.state import activity, describe
 from service.monitor.health import PROBLEM_PHASES
 from service.monitor.trend import OUTPUT_COLUMNS, ROWS, Rows
 from service.runtime.runner import Runner
@@ -144,6 +144,9 @@ def loop_view(runner: Runner, after: int) -> Iterator[tuple[str, Any]]:
     yield "trend", {"identity": trend.identity, "written": trend.written, "capacity": ROWS}
     yield from _summary(runner).items()
     yield from _trend_columns(loop, rows)
+    yield "time", time.time()
+    yield "programs", list(loop.settings.programs)
+    yield "program", describe(loop)["program"]
     yield "sample_time", loop.sample_time
     yield "samples", loop.journal.samples
     yield "bad_readings", sum(loop.journal.refused.values())

@@ -66,6 +66,7 @@ function trendChart(parent, channel, height, digits, series, options) {
 export function trendCharts(parent, loop) {
   let held = false;
   let columns = {};
+  let ahead = [[], []];
   const hooks = () => ({ setSelect: [(plot) => (held ||= plot.select.width > 0)] });
   const stepped = uPlot.paths.stepped({ align: 1 });
   const tall = loop.outputs.length === 1 && innerWidth > 700;
@@ -80,6 +81,7 @@ export function trendCharts(parent, loop) {
       line("Prediction ±2σ", "prediction", { width: 0.5, auto: false }),
       edge,
       edge,
+      line("Program", "program", { dash: [2, 3], width: 2, class: loop.programs.length ? null : "unlisted" }),
     ];
     const bands = [{ series: [4, 5], fill: colour("band") }];
     return trendChart(parent, channel, tall ? 250 : 180, digits, series, { bands, hooks: hooks() });
@@ -89,26 +91,31 @@ export function trendCharts(parent, loop) {
     return trendChart(parent, channel, 120, digits, series, { hooks: hooks() });
   });
 
-  function show(latest) {
-    columns = latest;
+  /** `path` is the times and the values of a program's setpoint, from now on. */
+  function show(latest, path) {
+    [columns, ahead] = [latest, path];
     if (held || !columns.time) return;
     // A null after each gap breaks the lines there.
     const broken = (values, filler = () => null) =>
       values.flatMap((value, i) => (i && columns.gaps[i] !== columns.gaps[i - 1] ? [filler(i), value] : [value]));
     const time = broken(columns.time, (i) => (columns.time[i - 1] + columns.time[i]) / 2);
+    const [times, corners] = ahead;
+    const past = (values) => [...values, ...times.map(() => null)];
+    const planned = (i) => [...time.map(() => null), ...corners.map((value) => (i ? null : value))];
     outputs.forEach((plot, i) => {
       const [measurement, setpoint, prediction, deviation] = ["measurement", "setpoint", "prediction", "deviation"].map(
         (name) => broken(columns[`${name}.${i}`]),
       );
       const offset = (by) => prediction.map((value, row) => (value == null ? null : value + by * deviation[row]));
-      plot.setData([time, measurement, setpoint, prediction, offset(BAND), offset(-BAND)]);
+      const lines = [measurement, setpoint, prediction, offset(BAND), offset(-BAND)];
+      plot.setData([[...time, ...times], ...lines.map(past), planned(i)]);
     });
-    commands.forEach((plot, i) => plot.setData([time, broken(columns[`command.${i}`])]));
+    commands.forEach((plot, i) => plot.setData([[...time, ...times], past(broken(columns[`command.${i}`]))]));
   }
 
   function follow() {
     held = false;
-    show(columns);
+    show(columns, ahead);
   }
 
   parent.ondblclick = follow;

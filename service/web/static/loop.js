@@ -5,6 +5,7 @@ import { badges, duration, element, figures, fill, mount, percent, rounded, spac
 import { eventList } from "./events.js";
 import { modelPanel } from "./model.js";
 import { operatePanel } from "./operate.js";
+import { pathAhead, programFigures } from "./program.js";
 
 /** The entries whose keys start with `prefix`, without it. */
 const under = (loop, prefix) =>
@@ -32,7 +33,8 @@ export function loopView(main, name, back, refresh) {
     for (const [key, values] of under(loop, "column.")) {
       columns[key] = [...(columns[key] ?? []), ...values].slice(-trend.capacity);
     }
-    charts.show(columns);
+    // As far ahead as a full trend looks back, so that a long program does not squeeze the past out.
+    charts.show(columns, pathAhead(loop, loop.time, trend.capacity * loop.sample_time));
   }
 
   function show(loop) {
@@ -47,6 +49,7 @@ export function loopView(main, name, back, refresh) {
         [titled("Setpoint", each), [each.setpoint, each]],
       ]),
       ...loop.commands.map((each) => [titled("Command", each), [each.value, each]]),
+      ...programFigures(loop),
     ]);
     showTrend(loop);
     operate.show(loop);

@@ -1,6 +1,7 @@
 // The operator's requests. The service judges them; the page only asks and reports.
 
 import { element, fill, titled, withUnit } from "./dom.js";
+import { programControls } from "./program.js";
 import { keptToken } from "./token.js";
 
 const MODES = {
@@ -51,6 +52,7 @@ export function operatePanel(part, name, refresh) {
   part("#retune").onclick = () => ask(`Retune ${name}? In auto it moves the actuator to learn.`, "retune", "now");
   part("#rollback").onclick = () => ask(`Return ${name} to its previous model?`, "rollback", "now");
   part("#freeze").onclick = () => send("freeze", loop.frozen ? "off" : "on");
+  const showProgram = programControls(part, name, ask);
 
   /** An input for each channel. One left empty keeps the present value, which it shows. */
   function numberForm(request, label, channels, ends, present) {
@@ -88,6 +90,7 @@ export function operatePanel(part, name, refresh) {
     part("#read-only").hidden = writable;
     for (const button of modes) button.ariaPressed = button.dataset.mode === loop.mode;
     fill(part("#freeze"), loop.frozen ? "Unfreeze" : "Freeze");
+    showProgram(loop);
     numberForm("setpoint", "Setpoint", loop.outputs, "limits", "setpoint");
     numberForm("output", "Output", loop.commands, "range", "value");
     for (const control of part("#output").elements) control.disabled = loop.mode !== "manual";

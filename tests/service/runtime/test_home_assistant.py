@@ -130,6 +130,21 @@ def test_a_thermostats_action_follows_the_plants_direction(keys, model, command,
     assert render(config["components"]["climate"]["action_template"], value_json=state) == action
 
 
+def test_programs_are_offered_where_a_loop_names_them(tmp_path, broker, peer):
+    assert "program" not in device(TOPICS, "a", LoopSettings.model_validate(oven()))["components"]
+    table = known_oven(tmp_path, programs={"bake": [{"to": 200, "over": "1h"}, {"hold": "30min"}]})
+    with Service(tmp_path, broker, {"oven": table}, **ON):
+        peer.subscribe("homeassistant/#")
+        config = json.loads(peer.next(topic("oven")).payload)
+        select = config["components"]["program"]
+        assert select["options"] == ["stop", "bake"]
+        peer.exchange(170)
+        for option, segment, minutes in (("bake", "1", "90"), ("stop", "None", "None")):
+            peer.publish(select["command_topic"], option)
+            wanted = {"Program": option, "Program segment": segment, "Program time left": minutes}
+            wait_until(lambda wanted=wanted: shown(peer, config).items() >= wanted.items())
+
+
 def test_only_a_temperature_makes_a_thermostat():
     for unit in (None, "%", "cfm", "K"):
         settings = LoopSettings.model_validate(oven(measurement={"unit": unit}))

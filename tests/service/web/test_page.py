@@ -172,6 +172,28 @@ def test_units_alarms_and_a_token_from_the_address(tmp_path, broker, peer, page)
         expect(page.locator("#answer")).to_have_text("The model is frozen.")
 
 
+def test_a_program_is_started_followed_and_stopped(tmp_path, broker, peer, page):
+    programs = {"other": [{"to": 100}], HOSTILE: [{"to": 200, "over": "1h"}, {"hold": "4h"}]}
+    table, path = known_oven(tmp_path, programs=programs), [138, 63, 199, 255]
+    with Service(tmp_path, broker, {"oven": table}, http={"token": TOKEN}) as service:
+        close_loop(peer, oven_plant(), 5)
+        visit(page, service, loop="oven", token=TOKEN)
+        page.on("dialog", lambda question: question.accept())
+        expect(figure(page, "Samples")).to_have_text("5")
+        assert painted(page, path) == 0
+        page.get_by_label("Program to start").select_option(HOSTILE)
+        page.get_by_role("button", name="Start").click()
+        wait_until(lambda: service.state()["program"])
+        peer.exchange(170)
+        expect(page.locator("#now")).to_contain_text(
+            re.compile(re.escape(HOSTILE) + r"1 of 2Time left[45].* h")
+        )
+        wait_until(lambda: painted(page, path) > 20)
+        page.get_by_role("button", name="Stop").click()
+        wait_until(lambda: painted(page, path) == 0)
+        assert service.state()["program"] is None
+
+
 def test_a_fleet_is_paged_searched_and_fits_a_phone(tmp_path, broker, peer, page):
     loops = {f"zone {i}": oven(f"zone{i}", measurement=PATIENT) for i in range(60, 0, -1)}
     loops["zone 57"] = oven("hot", measurement=PATIENT | {"trip": {"high": 250}})

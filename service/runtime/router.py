@@ -12,8 +12,12 @@ from service.runtime.replays import Replays
 from service.runtime.runner import Runner
 from service.runtime.sparkplug import SparkplugRouter
 
-# No request is longer than a list of four numbers.
-MAX_REQUEST_BYTES = 1024
+# No request is longer than a list of four numbers, except a program of up to a hundred segments.
+MAX_REQUEST_BYTES, MAX_PROGRAM_BYTES = 1024, 8192
+
+
+def request_limit(name: str) -> int:
+    return MAX_PROGRAM_BYTES if name == "program" else MAX_REQUEST_BYTES
 
 
 class Router:
@@ -42,8 +46,8 @@ class Router:
                 if (event := read(payload)) is not None:
                     runner.feed(event)
         elif (request := self._topics.request(topic)) and (addressed := self._runners.get(request[0])):
-            if len(raw) > MAX_REQUEST_BYTES:
-                addressed.announce("request_refused", f"A request is over {MAX_REQUEST_BYTES} bytes long.")
+            if len(raw) > (limit := request_limit(request[1])):
+                addressed.announce("request_refused", f"A request is over {limit} bytes long.")
             elif self.replays.is_replay(addressed.loop, request[1], raw, retained, time.monotonic()):
                 advice = "Clear it with an empty retained message, or a bridge may replay it."
                 addressed.announce(

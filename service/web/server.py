@@ -18,7 +18,7 @@ from service.config.http import HttpSettings, host_name
 from service.errors import InputError
 from service.loop.requests import REQUESTS
 from service.runtime.fleet import Fleet
-from service.runtime.router import MAX_REQUEST_BYTES
+from service.runtime.router import MAX_PROGRAM_BYTES, request_limit
 from service.runtime.runner import Runner
 from service.runtime.threads import in_thread
 from service.values import excerpt
@@ -169,6 +169,8 @@ async def write(request: web.Request) -> web.Response:
     except (web.RequestPayloadError, HttpProcessingError):
         raise _refusal(web.HTTPBadRequest, "the body is malformed") from None
     fleet, what = request.app[FLEET], request.match_info["request"]
+    if len(payload) > request_limit(what):
+        raise web.HTTPRequestEntityTooLarge(request_limit(what), len(payload))
     fleet.inbox.drain()
     runner = _runner(request, request.match_info["name"])
     if what not in REQUESTS:
@@ -271,7 +273,7 @@ def _host_check(settings: HttpSettings) -> Middleware:
 @asynccontextmanager
 async def serving(settings: HttpSettings, fleet: Fleet) -> AsyncIterator[None]:
     read_token(settings)  # A bad token is an error now, not at the first write.
-    app = web.Application(client_max_size=MAX_REQUEST_BYTES + 1, middlewares=[_host_check(settings)])
+    app = web.Application(client_max_size=MAX_PROGRAM_BYTES + 1, middlewares=[_host_check(settings)])
     app[FLEET], app[SETTINGS], app[FILES] = fleet, settings, _read_files()
     app[LONG_ANSWERS], app[TOKEN_READS] = SharedWork(), SharedWork()
     app[PROCESS] = CollectorRegistry()

@@ -27,6 +27,12 @@ def test_a_write_is_the_request_of_the_same_name(tmp_path, broker, peer):
         assert peer.exchange(170) == 12
         assert post(service, "a%2Fb", "1")[0] == post(service, "mode", "auto", loop="absent")[0] == 404
         assert post(service, "setpoint", "1" * 5000)[0] == 413
+        longest = "[" + ", ".join(100 * ['{"hold": "20min", "within": 10}']) + "]"
+        assert [post(service, "program", each)[0] for each in (3 * longest, longest, "stop")] == [
+            413,
+            200,
+            200,
+        ]
         # Events are rate-limited, and answers are not.
         assert {post(service, "setpoint", "-1")[0] for _ in range(30)} == {422}
         assert service.state()["setpoint"] == 200

@@ -91,7 +91,7 @@ export function trendCharts(parent, loop) {
     return trendChart(parent, channel, 120, digits, series, { hooks: hooks() });
   });
 
-  /** `path` is the times and the values of a program's setpoint, from now on. */
+  /** `path` is the times and the setpoints of a program's corners, from now on. */
   function show(latest, path) {
     [columns, ahead] = [latest, path];
     if (held || !columns.time) return;
@@ -101,7 +101,7 @@ export function trendCharts(parent, loop) {
     const time = broken(columns.time, (i) => (columns.time[i - 1] + columns.time[i]) / 2);
     const [times, corners] = ahead;
     const past = (values) => [...values, ...times.map(() => null)];
-    const planned = (i) => [...time.map(() => null), ...corners.map((value) => (i ? null : value))];
+    const planned = (i) => [...time.map(() => null), ...corners.map((setpoints) => setpoints[i])];
     outputs.forEach((plot, i) => {
       const [measurement, setpoint, prediction, deviation] = ["measurement", "setpoint", "prediction", "deviation"].map(
         (name) => broken(columns[`${name}.${i}`]),

@@ -7,6 +7,11 @@ import { modelPanel } from "./model.js";
 import { operatePanel } from "./operate.js";
 import { pathAhead, programFigures } from "./program.js";
 
+// A program is drawn this many times as far ahead as the trend looks back, so that it cannot squeeze
+// the past out; and at least this many samples ahead.
+const AHEAD = 2;
+const LEAST_AHEAD = 60;
+
 /** The entries whose keys start with `prefix`, without it. */
 const under = (loop, prefix) =>
   Object.entries(loop).flatMap(([key, value]) => (key.startsWith(prefix) ? [[key.slice(prefix.length), value]] : []));
@@ -33,8 +38,8 @@ export function loopView(main, name, back, refresh) {
     for (const [key, values] of under(loop, "column.")) {
       columns[key] = [...(columns[key] ?? []), ...values].slice(-trend.capacity);
     }
-    // As far ahead as a full trend looks back, so that a long program does not squeeze the past out.
-    charts.show(columns, pathAhead(loop, loop.time, trend.capacity * loop.sample_time));
+    const past = loop.time - (columns.time[0] ?? loop.time);
+    charts.show(columns, pathAhead(loop, loop.time, Math.max(AHEAD * past, LEAST_AHEAD * loop.sample_time)));
   }
 
   function show(loop) {

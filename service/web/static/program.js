@@ -12,17 +12,16 @@ export function programFigures({ program }) {
   ];
 }
 
-/** The setpoint's corners from `now` on, as [times, values], cut off after `reach` seconds. */
-export function pathAhead({ program, outputs }, now, reach) {
-  if (!program?.path.length) return [[], []];
-  const corners = program.path[0][0] > 0 ? [[0, outputs[0].setpoint], ...program.path] : [...program.path];
+/** The corners from `now` on, cut off after `reach` seconds: their times, and each one's list of setpoints. */
+export function pathAhead({ program }, now, reach) {
+  const corners = (program?.path ?? []).map(([seconds, setpoints]) => [seconds, [setpoints].flat()]);
   const beyond = corners.findIndex(([seconds]) => seconds > reach);
   if (beyond > 0) {
     const [[t0, y0], [t1, y1]] = corners.slice(beyond - 1);
-    corners.splice(beyond, Infinity, [reach, y0 + ((y1 - y0) * (reach - t0)) / (t1 - t0)]);
+    corners.splice(beyond, Infinity, [reach, y0.map((y, i) => y + ((y1[i] - y) * (reach - t0)) / (t1 - t0))]);
   }
   // A chart's times must rise, also at a step.
-  return [corners.map(([seconds], i) => now + seconds + (i + 1) / 1e5), corners.map(([, value]) => value)];
+  return [corners.map(([seconds], i) => now + seconds + (i + 1) / 1e5), corners.map(([, setpoints]) => setpoints)];
 }
 
 /** `ask` makes a request after a question. Returns the function that shows a loop. */

@@ -115,13 +115,13 @@ def test_an_operator_watches_a_loop_commission_and_changes_its_setpoint(tmp_path
         page.on("dialog", lambda question: question.accept())
         page.get_by_role("button", name="manual").click()
         expect(answer).to_have_text("The mode is manual.")
-        assert "commission itself" not in page.locator("#events").text_content()
+        assert "learn its plant afresh" not in page.locator("#events").text_content()
         page.get_by_role("textbox", name="Output").fill("12")
         page.get_by_role("button", name="Apply output").click()
         expect(answer).to_have_text("The output is 12.")
         assert peer.exchange(200) == 12
         for button, said in [
-            ("Retune", "commission itself"),
+            ("Retune", "learn its plant afresh"),
             ("Roll back", "back in use"),
             ("Freeze", "frozen"),
         ]:

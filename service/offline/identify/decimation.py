@@ -96,16 +96,14 @@ def decimated(log: Log, factor: int, asked: bool) -> Log:
         raise InputError(
             f"--decimate {factor} leaves fewer than the {FEWEST_SAMPLES} samples that a model needs"
         )
-    pace = (
-        f", {duration(factor * log.sample_time)} apart" if log.timed else ", and times are counted in those"
-    )
+    pace = f", {duration(factor * log.sample_time)} apart" if log.timed else ""
     reason = "as asked" if asked else "as the log is much faster than the plant (--decimate 1 keeps them all)"
     log.remarks.note(f"Decimated: each {factor:,} samples are averaged into one{pace}, {reason}.")
     return replace(
         log,
         u=block_means(log.u, factor),
         y=block_means(log.y, factor, centred=True),
-        sample_time=factor * log.sample_time if log.timed else 1.0,
+        sample_time=factor * log.sample_time,
         rejected=log.rejected // factor,
         stamps=log.timeline[::factor],
     )

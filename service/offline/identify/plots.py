@@ -35,14 +35,14 @@ _AXIS_NAME, _TITLE = 40, 110
 
 
 def _clock(log: Log, samples: int) -> tuple[Vector, str]:
-    unit, size = time_scale(samples * log.sample_time / 5) if log.timed else ("samples", 1.0)
+    unit, size = time_scale(samples * log.sample_time / 5) if log.timed else (f"{log.time_unit}s", 1.0)
     return np.arange(samples) * log.sample_time / size, f"time ({unit})"
 
 
 def _log_clock(log: Log) -> tuple[Vector, str, float]:
     """From the start of the whole log, as --from counts; and the unit in seconds."""
     elapsed = log.timeline.elapsed
-    unit, size = time_scale(np.ptp(elapsed) / 5) if log.timed else ("samples", 1.0)
+    unit, size = time_scale(np.ptp(elapsed) / 5) if log.timed else (f"{log.time_unit}s", 1.0)
     return elapsed / size, f"time ({unit})", size
 
 
@@ -149,7 +149,7 @@ def frequency_responses(found: Identification) -> Chart:
         upper.tick_params(labelbottom=False)
         lower.set(
             ylabel="phase (°)",
-            xlabel=f"frequency (rad/{'s' if log.timed else 'sample'})",
+            xlabel=f"frequency (rad/{'s' if log.timed else log.time_unit})",
             xlim=rates[[0, -1]],
         )
         lower.set_ylim(bottom=max(lower.get_ylim()[0], phase[0] - 400))
@@ -215,7 +215,7 @@ def drift(found: Identification) -> Chart:
             axes.axhline(measure(channel.model), color=RIVAL, linestyle="--")
             axes.set_xlim(time[0], time[-1])
         upper.set_ylabel("gain")
-        lower.set(xlabel=heading, ylabel=f"63% time ({'s' if log.timed else 'samples'})")
+        lower.set(xlabel=heading, ylabel=f"63% time ({'s' if log.timed else log.time_unit + 's'})")
     return finished(figure, "Gain and response time in consecutive stretches of the log")
 
 

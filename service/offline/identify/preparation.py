@@ -68,6 +68,12 @@ def changes(signal: Vector) -> Indices:
     return np.flatnonzero(np.abs(np.diff(signal)) > 0.05 * np.ptp(signal)) + 1
 
 
+def as_logged(log: Log) -> Log:
+    """Without the row that `from_rest` adds."""
+    rows = slice(log.rest_rows, None)
+    return replace(log, u=log.u[rows], y=log.y[rows], stamps=log.timeline[rows], rest_rows=0)
+
+
 def _is_single_step(signal: Vector) -> bool:
     steps = changes(signal)
     if not 0 < len(steps) <= 3 or steps[-1] - steps[0] > 3:

@@ -7,7 +7,7 @@ from service.errors import InputError
 from service.offline.identify import doubts, methods
 from service.offline.identify.decimation import decimated, suitable_factor
 from service.offline.identify.fitting import Options, OutputFitter
-from service.offline.identify.preparation import FEWEST_SAMPLES, from_rest, moves, rows_to_fit
+from service.offline.identify.preparation import FEWEST_SAMPLES, as_logged, from_rest, moves, rows_to_fit
 from service.offline.identify.result import Identification, LeftOut
 from service.offline.identify.screening import screened
 from service.offline.logs import Log
@@ -34,20 +34,7 @@ def identify(
     """Warnings are added to the remarks of `log`. The result holds the log as it was fitted."""
     options = options or Options()
     check_options(options, len(log.inputs))
-    _check_length(log)
-    left_out: tuple[LeftOut, ...] = ()
-    if options.screen:
-        log, bad = screened(log)
-        left_out = tuple(LeftOut.of(each, log.timeline) for each in bad)
-    if options.decimate or not (log.resampled or options.structure.delays):
-        stepped = from_rest(log, options.before) if options.before else log
-        log = decimated(log, options.decimate or suitable_factor(stepped), asked=bool(options.decimate))
-    if options.before:
-        log = from_rest(log, options.before)
-        log.remarks.note(
-            f"Before the log the plant was at rest under {', '.join(f'{v:g}' for v in options.before)}."
-        )
-    _check_length(log)
+    log, left_out = _prepared(log, options)
     active = [position for position, column in enumerate(log.u.T) if moves(column)]
     if not _supports_a_model(log) or not active:
         return Identification(log, options.estimator, len(log.y), (), left_out)
@@ -75,6 +62,22 @@ def identify(
             "input at the end of its sample. A loop takes it as 1."
         )
     return found
+
+
+def _prepared(log: Log, options: Options) -> tuple[Log, tuple[LeftOut, ...]]:
+    """Without its bad stretches, at a pace that suits the plant, and from rest if that was stated."""
+    _check_length(log)
+    if options.before:
+        log = from_rest(log, options.before)
+        levels = ", ".join(f"{value:g}" for value in options.before)
+        log.remarks.note(f"Before the log the plant was at rest under {levels}.")
+    log, bad = screened(log) if options.screen else (log, [])
+    left_out = tuple(LeftOut.of(each, log.timeline) for each in bad)
+    # A delay or a sample time that the user chose holds at this pace only.
+    factor = options.decimate or (1 if log.resampled or options.structure.delays else suitable_factor(log))
+    log = decimated(as_logged(log), factor, asked=bool(options.decimate))
+    _check_length(log)
+    return from_rest(log, options.before) if options.before else log, left_out
 
 
 def _voice(log: Log, found: Iterable[str]) -> None:

@@ -120,7 +120,7 @@ def _trial_facts(log: Log, trial: Trial) -> Facts:
     rows["Sensitivity peak"] = f"{margins.peak:.2f}"
     if not (gains := trial.gains):
         return Facts("selftune's default design (NMSS, LQ)", rows)
-    seconds = "s" if log.timed else "samples"
+    seconds = "s" if log.timed else f"{log.time_unit}s"
     units = f"{log.inputs[0].unit or 'input units'} per {log.outputs[0].unit or 'output unit'}"
     settings = {
         "Kp": f"{figure(gains.kp)} {units}",

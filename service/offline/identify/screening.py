@@ -33,6 +33,7 @@ _KNOWN, _SUDDEN = 0.8, 0.15
 _NEIGHBOURS = 10  # samples on each side of a stretch
 # An input's sentinel takes less than this share of the log; the model's error falls by this without it.
 _RARE, _RELIEF = 0.3, 0.7
+_ABSURD = 3  # spans of its other values: this far off, it is enough that the error does not grow
 _NAMED = 5  # stretches in a warning
 
 
@@ -85,12 +86,16 @@ def screened(log: Log) -> tuple[Log, list[BadStretch]]:
         for each in stretches:
             table[each.rows, each.signal] = np.nan
 
+    # The inputs come first, as they are what the outputs are judged by; and again, by sound outputs.
+    for position in range(u.shape[1]):
+        leave_out(_input_dropouts(u, y, position))
     for output in range(outputs):
         leave_out(_dropouts(u, y[:, output], output))
         leave_out(_spikes(y[:, output], output))
-    for position in range(u.shape[1]):
-        leave_out(_failing_with(found, u[:, position], outputs + position))
-        leave_out(_input_dropouts(u, y, position))
+    if of_outputs := [each for each in found if each.signal < outputs]:
+        for position in range(u.shape[1]):
+            leave_out(_failing_with(of_outputs, u[:, position], outputs + position))
+            leave_out(_input_dropouts(u, y, position))
     for output in range(outputs):
         leave_out(frozen := _frozen(u, y[:, output], output))
         for position in range(u.shape[1]):
@@ -152,7 +157,8 @@ def _dropouts(u: Matrix, y: Vector, output: int) -> list[BadStretch]:
     # A model fitted with a long dropout can bend to it, so the other one alone decides if it knows the plant.
     # Where an input falls in the same rows, that takes a plant too slow to follow it.
     slow = any(pace.delay + pace.rise > 2 for pace in without.paces)
-    knows_plant = without.explained > _KNOWN and _tests_inputs(u, rest) and (slow or not any(shared))
+    shown = _tests_inputs(u, rest) or any(pace.rise > _NEIGHBOURS for pace in without.paces)
+    knows_plant = without.explained > _KNOWN and shown and (slow or not any(shared))
 
     def is_dropout(stretch: BadStretch) -> bool:
         if not (sides := _beside(rest, stretch)):
@@ -275,7 +281,7 @@ def _input_dropouts(u: Matrix, y: Matrix, position: int) -> list[BadStretch]:
             if suspects
             else [1.0]
         )
-        absurd = gap > _DEPARTURE and value != 0
+        absurd = gap > _ABSURD and value != 0
         if (absurd or min(ratios) < _RELIEF) and max(ratios) < 1 / _RELIEF:
             found += suspects
     return found

@@ -166,9 +166,9 @@ class Search:
                     start = reshaped(self._problem, start, index, *self._allowed(index, order, order, delay))
                 yield with_noise(self._problem, start, *self._noise_orders(0, 0))
                 yield with_noise(self._problem, start, *self._noise_orders(1, 2))
-        if self._fixed.na is None and self._fixed.nb in (None, 1) and not self._circumstances.at_rest:
+        if self._fixed.na is None and self._fixed.nb in (None, 1):
             for index, span in enumerate(self._delays):
-                start = scanned_integrator(self._problem, scan, index, span)
+                start = scanned_integrator(self._problem, scan, index, span, self._circumstances.at_rest)
                 yield with_noise(self._problem, start, *self._noise_orders(1, 1))
 
     def _allowed(self, index: int, na: int, nb: int, delay: int) -> tuple[int, int, int]:

@@ -33,11 +33,15 @@ def scanned(problem: Problem, delays: list[range], prefilter: Vector) -> Candida
     return problem.levelled(candidate)
 
 
-def scanned_integrator(problem: Problem, candidate: Candidate, index: int, span: range) -> Candidate:
+def scanned_integrator(
+    problem: Problem, candidate: Candidate, index: int, span: range, at_rest: bool
+) -> Candidate:
     """`candidate` with one input's branch as the best integrator behind a lag and a delay."""
     slope = filtered(DIFFERENCE, np.ones(1), _share(problem, candidate, index))
     weights = (problem.used & np.roll(problem.used, 1)).astype(float)
-    branch = replace(_best_lag(problem.u[index], slope, weights, span), integrating=True, lead_in=0.0)
+    branch = replace(
+        _best_lag(problem.u[index], slope, weights, span), integrating=True, lead_in=None if at_rest else 0.0
+    )
     return problem.levelled(candidate.with_branch(index, branch))
 
 

@@ -25,7 +25,7 @@ _WHOLE = 200
 
 def span(log: Log, seconds: float, margin: float | None = None) -> str:
     """A length of time, in samples if the log has no clock."""
-    unit, size = time_scale(seconds) if log.timed else ("samples", 1.0)
+    unit, size = time_scale(seconds) if log.timed else (f"{log.time_unit}s", 1.0)
     return f"{figure(seconds / size)}{'' if margin is None else plus_minus(margin / size)} {unit}"
 
 
@@ -50,8 +50,8 @@ def channel_facts(log: Log, source: Label, target: Label, channel: Channel) -> d
     if source.unit or target.unit:
         gain += f" {target.unit or 'units'} per {source.unit or 'unit'}"
     if model.gain is None:
-        gain += f", each {'second' if log.timed else 'sample'}: an integrator, which never settles"
-    seconds = f" ({duration(model.delay * model.sample_time)})" if log.timed else ""
+        gain += f", each {log.time_unit}: an integrator, which never settles"
+    seconds = f" ({span(log, model.delay * model.sample_time)})" if log.time_unit != "sample" else ""
     facts = {"Gain": gain, "Delay": count(model.delay, "sample") + seconds}
     if times := lags(model):
         # Poles that lie close together are each uncertain, though the response is not.

@@ -20,7 +20,7 @@ _CLOCK = r"\d{1,3}:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AP]M\b)?(?:Z?[-+]\d\d:?\d\d|Z
 _MOMENT = rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}[T ,_]{{1,2}})?{_CLOCK}"
 _OPENING = re.compile(
     # ts and syslog write a month and a day with no year, so only their clock is taken.
-    rf"\s*\[?\s*(?:(?:[A-Z][a-z]{{2}} +\d\d? )?(?P<stamp>{_MOMENT}|\d{{10,19}}(?:\.\d+)?)"
+    rf"\s*+\[?\s*+(?:(?:[A-Z][a-z]{{2}} +\d\d? )?(?P<stamp>{_MOMENT}|\d{{10,19}}(?:\.\d+)?)"
     r"|Stats (?P<uptime>\d+\.\d+)|(?P<count>\d+(?:\.\d+)?)(?! *[:=] *-?\d))"
     r"(?:\]|(?=[\s:,;|>]))(?:->|- |[\s:,;|>])*"
 )
@@ -41,11 +41,13 @@ _HOUR = re.compile(r"[-/.]\d+[ T]\d\d?$")
 _SECTION = re.compile(r"([\w.-]+): +\S+$")
 
 _MESSAGE = re.compile(
-    r"(?P<topic>[^\s{\[\",;=][^\t{\[\",;=]*?)(?: :)?[ \t]+"
+    r"(?P<topic>[^\s{\[\",;=][^\t{\[\",;=]{0,500}?)(?: :)?[ \t]++"
     rf"(?P<payload>[{{\[\"].*|{_NUMBER}(?: ?[^\s\d,;]{{1,9}})?|\(null\)|[^\W\d]+)"
 )
 # Sensors' firmware writes these, and JSON does not allow them.
 _NOT_A_NUMBER = re.compile(r"(?<=[:,\[])\s*-?(?:nan|inf|None)\s*(?=[,}\]])")
+_LAST_COMMA = re.compile(r",(?=\s*[}\]])")
+_LONGEST_PAIRS = 20_000  # characters; a line of a large printer has 3,000
 _DEEPEST = 8  # levels of JSON; what is deeper is no reading
 _IDENTIFIERS = ("id", "name", "tag")
 # Fields that tell one device's records from another's.
@@ -80,9 +82,10 @@ def pair_fields(line: str) -> Fields:
     fields, rest = _opening(line)
     if not fields and (closing := _CLOSING.search(rest)):
         fields, rest = {STAMP: closing[1]}, rest[: closing.start()]
-    if '{"' in rest:
+    if '{"' in rest or len(rest) > _LONGEST_PAIRS:
         return {}
     pairs: Fields = {}
+    seen: dict[str, int] = {}
     section, end = "", 0
     for match in _PAIR.finditer(rest):
         before, follows, end = rest[end : match.start()], end > 0, match.end()
@@ -91,8 +94,9 @@ def pair_fields(line: str) -> Fields:
         if not (name := _name(before[-100:], follows, last_word=match["mark"] == "=" and before[-1:] != " ")):
             continue
         name = section + name
-        if name in pairs:
-            name = f"{name} {1 + sum(known.rstrip(' 0123456789') == name for known in pairs)}"
+        seen[name] = seen.get(name, 0) + 1
+        if seen[name] > 1:
+            name = f"{name} {seen[name]}"
         pairs[name] = next(filter(None, match.group("moment", "number", "quoted", "word", "text")), "")
         if match["target"]:
             pairs[f"{name}.target"] = match["target"]
@@ -132,7 +136,7 @@ def _name(before: str, follows_value: bool, last_word: bool) -> str:
 def _decoded(text: str) -> Any:
     for attempt in range(2):
         try:
-            return json.loads(_NOT_A_NUMBER.sub("null", text) if attempt else text)
+            return json.loads(_LAST_COMMA.sub("", _NOT_A_NUMBER.sub("null", text)) if attempt else text)
         except (ValueError, RecursionError):
             continue
     return None

@@ -39,11 +39,7 @@ _OPENINGS = (
     (r"<!doctype html|<html|<table", "a web page", "download the file itself, or export the data as CSV"),
     (r"<\?xml|<\w+[^<>]*>\s*<\w", "an XML document", _EXPORT),
     (r"version https://git-lfs", "a Git LFS pointer", "fetch the file with git lfs pull"),
-    (
-        r'\[\s*(?:\{\s*"|\[\s*[-\d"{])|\{[ \t]*\n\s*"',
-        "one JSON document",
-        "write a record on each line (JSON Lines), as jq -c '.[]' does",
-    ),
+    (r'\[\s*\[\s*[-\d"{]', "a JSON list of lists", "write it as a list of records, or as CSV"),
 )
 
 

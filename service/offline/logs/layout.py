@@ -8,7 +8,7 @@ from itertools import islice
 from service.offline.logs.cells import Kind, kind_of, tidy
 from service.offline.logs.grid import HEAD_ROWS, Grid, Row
 from service.offline.logs.names import closest_matches, column_number, folded, split_unit
-from service.offline.logs.signals import LogError, Request
+from service.offline.logs.signals import MAX_NAMES, LogError, Request
 from service.offline.words import count, plain, quoted
 
 _UNIT = re.compile(
@@ -54,6 +54,8 @@ def find_layout(grid: Grid, request: Request) -> Layout:
     head = [(line, [cell.strip() for cell in cells]) for line, cells in islice(grid.rows(), HEAD_ROWS)]
     if not head:
         raise LogError("the file is empty")
+    if max(len(cells) for _, cells in head) > MAX_NAMES:
+        raise LogError(f"more than the limit of {MAX_NAMES:,} columns")
     kinds = [[kind_of(cell) for cell in cells] for _, cells in head]
     body = kinds[len(kinds) // 2 :]
     width = Counter(map(len, body)).most_common(1)[0][0]
@@ -64,6 +66,9 @@ def find_layout(grid: Grid, request: Request) -> Layout:
 
     above = [(line, _uncommented(cells, grid)) for line, cells in head[:start]]
     header = _header(above, usual, request.wanted)
+    if header and grid.positional and len(header[1]) < width - 1 + (Kind.DATE not in usual):
+        # A title, unless names are what the user goes by.
+        header = None if all(map(column_number, request.wanted)) else header
     below = [row for row in above if header and row[0] > header[0]]
     units = next((row for row in below if _is_units(row[1])), None)
     names = _lined_up(header, usual, grid) if header else []

@@ -40,6 +40,11 @@ class Log:
     """Rows that had every value, until one was found to be bad."""
 
     @property
+    def time_unit(self) -> str:
+        """What times are counted in. Without a clock that is the file's rows, even after decimation."""
+        return "second" if self.timed else "sample" if self.sample_time == 1 else "row"
+
+    @property
     def timeline(self) -> Timeline:
         return self.stamps or Timeline.of(self.sample_time * np.arange(len(self.y), dtype=float), self.timed)
 

@@ -14,8 +14,7 @@ from service.offline.archives import check_unpacked_size
 from service.offline.logs.cells import cell_text
 from service.offline.logs.grid import HEAD_ROWS, Grid, Row
 from service.offline.logs.layout import Layout, column_of
-from service.offline.logs.records import MAX_NAMES
-from service.offline.logs.signals import MAX_ROWS, LogError, Request, Signal, too_many_rows
+from service.offline.logs.signals import MAX_NAMES, MAX_ROWS, LogError, Request, Signal, too_many_rows
 from service.offline.logs.table import read_columns
 from service.offline.logs.time_axis import stated_sample_time, time_columns
 from service.offline.words import count, plain

@@ -8,14 +8,13 @@ from service.offline.logs.cells import Kind, kind_of
 from service.offline.logs.dialects import COUNT, DIALECTS, STAMP, UPTIME, Dialect, Fields
 from service.offline.logs.grid import HEAD_ROWS, Grid, Row
 from service.offline.logs.layout import Layout, column_of
-from service.offline.logs.names import closest_matches, column_number
-from service.offline.logs.signals import LogError, Request, Signal
+from service.offline.logs.names import closest_matches, column_number, folded
+from service.offline.logs.signals import MAX_NAMES, LogError, Request, Signal
 from service.offline.logs.table import read_columns
 from service.offline.logs.text import Text
 from service.offline.logs.time_axis import time_columns
 from service.offline.words import count, plain, quoted
 
-MAX_NAMES = 20_000
 # Lines that the dialect is judged by. A printer's log opens with its whole configuration.
 _HEAD_LINES, _HEAD_CHARACTERS = 5000, 1 << 20
 # A name on fewer lines than this may be in the preamble of a table.
@@ -54,8 +53,12 @@ class Records:
         self._beside: dict[str, dict[str, None]] = {}
         """For each name, those that share a line with it."""
         records, others = self._survey()
+        self._aliases = self._other_spellings()
         # What opens a line comes last, so that column numbers count only the named values.
-        self._keys = sorted(self._samples, key=lambda key: key in (STAMP, UPTIME, COUNT))
+        self._keys = sorted(
+            (key for key in self._samples if key not in self._aliases),
+            key=lambda key: key in (STAMP, UPTIME, COUNT),
+        )
         self.names = [plain(key) for key in self._keys]
         note = f"Read as {dialect} in {text.encoding_name}: {count(records, 'record')}"
         passed = (
@@ -84,6 +87,13 @@ class Records:
                         self._beside[name] = beside
         return records, others
 
+    def _other_spellings(self) -> dict[str, str]:
+        """Names on a few lines that are a usual one in other letter case. `t` beside `T` is not."""
+        rare = [key for key, sample in self._samples.items() if len(sample) < _FEWEST_RECORDS]
+        usual = {folded(key): key for key in self._samples.keys() - rare}
+        alike = ((key, usual[folded(key)]) for key in rare if folded(key) in usual)
+        return {key: other for key, other in alike if other not in self._beside.get(key, ())}
+
     @property
     def signal_positions(self) -> list[int]:
         clock = self._clock(self._keys, [])
@@ -105,7 +115,7 @@ class Records:
         return tuple(keys[position] for position in time_columns(self._layout(keys), signals, self._request))
 
     def _own_clock(self, key: str, taken: list[str]) -> tuple[str, ...]:
-        beside = list(self._beside.get(key, [key]))
+        beside = [self._aliases.get(name, name) for name in self._beside.get(key, [key])]
         stated = self._request.options.time
         if not all(closest_matches(name, beside)[1] for name in stated):
             return ()
@@ -125,7 +135,10 @@ class Records:
         return [signals[key] for key in keys]
 
     def _records(self) -> Iterator[tuple[int, Fields]]:
-        return enumerate(map(self._parse, self._text.lines()), 1)
+        for line, fields in enumerate(map(self._parse, self._text.lines()), 1):
+            for alias in self._aliases.keys() & fields.keys():
+                fields[self._aliases[alias]] = fields.pop(alias)
+            yield line, fields
 
     def _read(
         self, keys: list[str], clock: tuple[str, ...], records: Iterator[tuple[int, Fields]]

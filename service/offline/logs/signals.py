@@ -14,6 +14,7 @@ from service.errors import InputError
 # What keeps one run within a few minutes and about a gigabyte.
 MAX_ROWS = 2_000_000
 MAX_BYTES = 500_000_000
+MAX_NAMES = 20_000
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]

@@ -1,11 +1,12 @@
 """Text files: their encoding, and their lines."""
 
 import codecs
+import json
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 
 import charset_normalizer
@@ -34,6 +35,8 @@ _CODE_PAGES = (
     "cp1254",
     "cp850",
 )
+_JSON_DOCUMENT = re.compile(r'\s*(?:\[\s*\{\s*"|\{[ \t]*\n\s*")')
+_NEXT_RECORD = re.compile(r"[\s,\[\]]*(?=\{)")
 _SAMPLE_BYTES = 1 << 18
 _LONGEST_LINE = 1 << 20  # characters; thousands of columns fit
 
@@ -57,11 +60,34 @@ class Text:
                 yield line
 
 
+class _JsonRecords(Text):
+    """A JSON list of records, or records that span lines, with each record as a line."""
+
+    def lines(self) -> Iterator[str]:
+        whole, decoder = self.path.read_text(encoding=self.encoding, errors="replace"), json.JSONDecoder()
+        end = 0
+        for number in count(1):
+            if not (opening := _NEXT_RECORD.match(whole, end)):
+                break
+            try:
+                end = decoder.raw_decode(whole, opening.end())[1]
+            except (ValueError, RecursionError):
+                raise LogError(f"it seems to be a JSON document, but record {number:,} is damaged") from None
+            if number > MAX_ROWS:
+                raise too_many_rows()
+            yield whole[opening.end() : end].replace("\n", " ")
+        if number <= 2:
+            raise LogError("it seems to be one JSON document; write it as a list of records, or as CSV")
+
+
 def open_text(request: Request) -> Text:
     text = Text(request.path, _encoding(request))
     with text.path.open(encoding=text.encoding, errors="replace") as file:
-        if message := foreign_text(file.read(200)):
-            raise LogError(message)
+        start = file.read(200)
+    if message := foreign_text(start):
+        raise LogError(message)
+    if _JSON_DOCUMENT.match(start):
+        return _JsonRecords(text.path, text.encoding)
     _check_rows(text.path)
     if any("\0" in line.strip("\0\r\n") for line in islice(filter(str.strip, text.lines()), 5)):
         raise LogError("it seems to be binary data of an unknown kind; export the data as CSV")

@@ -86,6 +86,9 @@ FORMS = {
     ),
     "line protocol": (lines("oven,host=a u={u},y={y} {e}000000000"),),
     "JSON, nested": (lines('{{"ts":{e}000,"oven":{{"u":{u},"y":"{y}","spare":nan}}}}'),),
+    "JSON, a list": (json.dumps([{"t": 10 * n, "u": U[n], "y": Y[n]} for n in range(ROWS)], indent=1),),
+    "JSON, a last comma": (lines('{{"t":{s},"u":{u},"y":{y},}}'),),
+    "one line in capitals": (lines("t={s} u={u} y={y}").replace("t=0 u=0.0 y", "T=0 U=0.0 Y"),),
     "JSON, long": (lines('{{"t":{s},"tag":"u","value":{u}}}\n{{"t":{s},"tag":"y","value":{y}}}'),),
     "JSON, two devices": (
         lines('{{"device":"a","t":{s},"v":{u}}}\n{{"device":"b","t":{s},"v":{y}}}'),
@@ -219,6 +222,10 @@ def test_a_guess_at_the_time_is_a_warning(read, text, options, doubt):
     assert doubt in " ".join(read(text, **options).remarks.warnings)
 
 
+def test_a_title_above_numbered_columns_is_no_header(read):
+    assert_whole(read(lines("{e} {u} {y}", "Oven test\n"), "2", "3"))
+
+
 def test_the_sample_time_settles_milliseconds(read):
     assert_whole(read(clocked(lambda n: 500 * n), sample_time=0.5), 0.5)
 
@@ -271,7 +278,7 @@ def test_a_span_without_times_is_in_rows(read):
         (gzip.compress(gzip.compress(TABLE.encode())), {}, "only one layer"),
         (gzip.compress(TABLE.encode())[:200], {}, "cut short"),
         ("<!DOCTYPE html><title>Sign in</title>", {}, "seems to be a web page"),
-        (json.dumps([{"u": 1, "y": 2}] * 30, indent=1), {}, "one JSON document"),
+        (json.dumps({"u": [1] * 30, "y": [2] * 30}, indent=1), {}, "one JSON document"),
         ("Dear all,\nthe oven is broken.", {}, 'other text, which starts "Dear all'),
         (zipped({"a.csv": TABLE, "b.csv": TABLE}), {}, "FILE:COLUMN"),
     ],

@@ -177,6 +177,20 @@ def test_a_fast_log_is_decimated_unless_that_would_lose_a_quick_path():
     assert suitable_factor(log_of(u, quick)) == 1
 
 
+def test_a_test_from_cold_survives_a_sensor_that_starts_at_85():
+    y = respond(np.ones(200), [1, -0.98], [0.6]) + noise(200, 0.05)
+    y[:2] = 85 - 20
+    found = run(np.ones(200), y, before=(50,), structure=Structure(nc=0, nd=0))
+    assert (only_model(found).delay, only_model(found).gain) == (3, pytest.approx(30, rel=0.01))
+    assert [each.numbers for each in found.left_out] == [(1, 2)]
+
+
+def test_an_integrator_from_rest():
+    y = respond(np.ones(200), [1, -1], [0.2], 9) + noise(200, 0.05)
+    model = only_model(run(np.ones(200), y, before=(50,), structure=Structure(nc=0, nd=0)))
+    assert (model.gain, gain_or_slope(model)) == (None, pytest.approx(0.1, rel=0.01))
+
+
 def test_a_delay_at_the_limit_of_the_search_is_an_objection():
     u = 1.0 * (np.arange(200) > 20)
     found = run(u, respond(u, delay=60) + noise(200, 0.01), structure=Structure(1, 1, 0, 0))

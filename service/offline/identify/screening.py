@@ -100,6 +100,8 @@ def screened(log: Log) -> tuple[Log, list[BadStretch]]:
         leave_out(frozen := _frozen(u, y[:, output], output))
         for position in range(u.shape[1]):
             leave_out(_failing_with(frozen, u[:, position], outputs + position))
+    logged = (each for each in found if each.last >= log.rest_rows)
+    found = [replace(each, first=max(each.first, log.rest_rows)) for each in logged]
     for warning in _warnings(log, found):
         log.remarks.warn(warning)
     rest = replace(log, u=u, y=y)
@@ -229,7 +231,13 @@ def _catches_up(y: Vector, stretch: BadStretch, model: Sketch, step: float) -> b
         return False
     jump = abs(after[0] - stretch.value)
     lone = jump > max(_JUMP * step, 2 * np.abs(np.diff(after)).max())
-    return bool(lone and model.explained > 0.5 and _swing(model, stretch.last + 1) < jump / 2)
+    # A quick plant rests again after its jump, and only a fair model tells that from a sensor that woke up.
+    telling = _keeps_moving(after) or model.explained > 0.5
+    return bool(lone and telling and _swing(model, stretch.last + 1) < jump / 2)
+
+
+def _keeps_moving(signal: Vector) -> bool:
+    return bool(np.mean(np.diff(signal) != 0) > 0.75)
 
 
 def _stills_noise(y: Vector, stretch: BadStretch) -> bool:
@@ -239,7 +247,8 @@ def _stills_noise(y: Vector, stretch: BadStretch) -> bool:
         return False
     steps = [np.diff(side) for side in sides]
     # Noise bends a signal back and forth; a plant does not.
-    noisy = all(each.all() and np.count_nonzero(np.diff(np.sign(np.diff(each)))) >= 3 for each in steps)
+    bends = (np.count_nonzero(np.diff(np.sign(np.diff(each)))) for each in steps)
+    noisy = all(map(_keeps_moving, sides)) and min(bends) >= 3
     resolution = np.diff(np.unique(np.concatenate(sides))).min(initial=np.inf)
     return bool(noisy and min(np.abs(np.diff(each)).mean() for each in steps) > 2 * resolution)
 

@@ -162,12 +162,18 @@ def _dropouts(u: Matrix, y: Vector, output: int) -> list[BadStretch]:
     shown = _tests_inputs(u, rest) or any(pace.rise > _NEIGHBOURS for pace in without.paces)
     knows_plant = without.explained > _KNOWN and shown and (slow or not any(shared))
 
+    course = without.simulated[np.isfinite(rest)]
+    gradual = without.explained > _KNOWN and np.ptp(course) > _NEIGHBOURS * np.abs(np.diff(course)).max()
+
     def is_dropout(stretch: BadStretch) -> bool:
         if not (sides := _beside(rest, stretch)):
             return stretch.value in outlying
         jump = min(abs(stretch.value - side[0]) for side in sides)
         if any(len(side) > 1 and (side[0] - side[1]) / (stretch.value - side[0] or 1) > 1 for side in sides):
             return False  # the end of a quick decay, or the start of a quick rise
+        if gradual and stretch.first == 0 and stretch.last < _NEIGHBOURS:
+            # A model is free to do anything before its first reading, but a slow plant does not jump.
+            return bool(jump > _JUMP * max(usual, np.abs(np.diff(sides[0])).max(initial=0)))
         edges = (edge for edge in (stretch.first, stretch.last + 1) if 0 < edge < len(y))
         sudden = knows_plant and min(_swing(without, edge) for edge in edges) < _SUDDEN * jump
         unexplained = min(

@@ -52,4 +52,4 @@ class Log:
     def samples(self) -> int:
         """How many logged rows have every value."""
         complete = np.isfinite(self.u).all(axis=1) & np.isfinite(self.y).all(axis=1)
-        return int(complete.sum()) - int(complete[: self.rest_rows].sum()) + self.rejected
+        return int(complete.sum()) - int(np.atleast_1d(complete)[: self.rest_rows].sum()) + self.rejected

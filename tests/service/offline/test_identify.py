@@ -181,7 +181,9 @@ def test_a_test_from_cold_survives_a_sensor_that_starts_at_85():
     y = respond(np.ones(200), [1, -0.98], [0.6]) + noise(200, 0.05)
     y[:2] = 85 - 20
     found = run(np.ones(200), y, before=(50,), structure=Structure(nc=0, nd=0))
-    assert (only_model(found).delay, only_model(found).gain) == (3, pytest.approx(30, rel=0.01))
+    # The delay lies in the rows that were lost, so only the response as a whole is known.
+    model = only_model(found)
+    assert (model.gain, response_time(model)) == pytest.approx((30, 2 * (2 - 1 / np.log(0.98))), rel=0.01)
     assert [each.numbers for each in found.left_out] == [(1, 2)]
 
 

@@ -16,7 +16,7 @@ from estimators._jit import Matrix, Vector
 # Command weights to try, gentlest first, half a decade apart.
 WEIGHTS = tuple(10 ** (-k / 2) for k in range(-1, 12))
 # A harder design must cut the predicted error by this share to be worth its smaller robustness.
-WORTHWHILE = 0.02
+WORTHWHILE = 0.008
 # The observer's drift is searched in log10, between these, to this precision.
 DRIFT_RANGE, DRIFT_PRECISION = (-7.0, 4.0), 0.03
 

@@ -8,69 +8,45 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
+from estimators._jit import Vector
 from service.loop.tuner.filter_bank import FilterBank, Posterior
 from service.loop.tuner.history import History
-from service.loop.tuner.setup import Events
-from service.loop.tuner.step_search import BASELINE, StepSearch
+from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.step_bounds import FirstApproach, Offset, TrustRegion
+from service.loop.tuner.step_search import BASELINE, CLEAR_DRIFT, StepSearch
 
 # Feedback begins when the probability of one direction passes the first, and ends below the second.
 SURE, UNSURE = 0.995, 0.9
 # No step is so large that a plant of this gain, in ranges for a range, would pass the excursion.
 STRONG_GAIN = 1.5
 # A swing goes this many noise deviations from the setpoint, and this share of the excursion at most.
-SWING_DEVIATIONS, WIDEST_SWING = 25.0, 1 / 3
+SWING_DEVIATIONS, WIDEST_SWING = 20.0, 1 / 3
 # Each swing's share of that. Narrow ones show the delay, and wide ones the gain.
-SWINGS = (1.0, 1.0, 0.3, 0.3, 1.0, 0.6, 1.0)
+SWINGS = (1.0, 0.2, 0.2, 1.0, 0.2, 0.2, 1.0, 1.0)
+# In swings: how far the swings are shifted to the side that the output came from; and how far beyond its
+# turning point a swing is aimed, less so where it would cross the setpoint.
+SHIFT, AIM, CAREFUL_AIM = 0.8, 0.5, 0.2
+# The output has moved at all once it has made this fraction of a swing: about seven noise deviations.
+MOVEMENTS_A_SWING = 3
 # An output that stays this many swings from its setpoint is far from it, and is not swung.
 FAR = 1.5
+# An output that would reach its setpoint within this many samples is on its way.
+PROMISING = 1000
 # A swing is given up after this many response times.
 SWING_PATIENCE = 4
 # A fit needs this many swings, or legs of any kind where the rough model does not suit; and samples.
-ENOUGH_SWINGS, ENOUGH_LEGS, ENOUGH_SAMPLES = 5, 10, 100
+ENOUGH_SWINGS, ENOUGH_LEGS, ENOUGH_SAMPLES = 7, 12, 100
 # A leg that takes the output beyond this share of the excursion halves the steps. Others let them grow again.
 STRAY, REGROWTH, LEAST_STEP_SHARE = 0.5, 1.15, 0.25
+# After this many swings that kept within bounds, the rough model may move the command this many times as far.
+PROVING_SWINGS, PROVEN_REACH = 2, 2
 # The mean command is taken over at least this many samples, and this many times as many during a swing.
 FOLLOWING, STAYING = 8, 10
 # A plant that answers within this many readings is looked at four times as often, from the last REPLAYED on.
-FEWEST_READINGS, REPLAYED = 8, 64
-
-
-@dataclass(eq=False)
-class Offset:
-    """The error that the test's own legs do not explain: the least over this leg and the one before."""
-
-    error: float
-    setpoint: float
-    least: float = math.inf
-    before: float = math.inf
-
-    def update(self, error: float, setpoint: float) -> float:
-        moved = abs(setpoint - self.setpoint)
-        crossed = error * self.error <= 0 and moved < abs(error - self.error) / 2
-        self.least = 0.0 if crossed else min(self.least + moved, abs(error))
-        self.error, self.setpoint, self.before = error, setpoint, self.before + moved
-        return min(self.least, self.before)
-
-    def next_leg(self) -> None:
-        self.before, self.least = self.least, abs(self.error)
-
-
-@dataclass(eq=False)
-class TrustRegion:
-    """The mean command and where it has been. Commands stay near, as a rough model may ask far too much."""
-
-    centre: float
-    low: float
-    high: float
-    arrival: float
-    """The centre when the output was last far from its setpoint."""
-
-    def move(self, centre: float) -> None:
-        self.centre = min(max(centre, 0.0), 1.0)
-        self.low, self.high = min(self.low, self.centre), max(self.high, self.centre)
-
-    def shrink(self, share: float) -> None:
-        self.low, self.high = (self.centre + share * (end - self.centre) for end in (self.low, self.high))
+# But not at every sample again, which has already failed to show it.
+FEWEST_READINGS, REPLAYED, FINEST_RETURN = 8, 64, 4
 
 
 @dataclass(eq=False)
@@ -79,6 +55,7 @@ class ClosedLoopTest:
     search: StepSearch
     offset: Offset
     region: TrustRegion
+    approach: FirstApproach
     direction: float = 0.0
     """The sign of the gain as last found, or 0."""
     sure: bool = False
@@ -100,16 +77,30 @@ class ClosedLoopTest:
     @classmethod
     def starting(cls, y: float, setpoint: float, command: float) -> Self:
         region = TrustRegion(command, command, command, command)
-        return cls(FilterBank.starting(y, command), StepSearch(y), Offset(setpoint - y, setpoint), region)
+        return cls(
+            FilterBank.starting(y, command),
+            StepSearch(y),
+            Offset(setpoint - y, setpoint),
+            region,
+            FirstApproach(command, y),
+        )
 
     @property
     def complete(self) -> bool:
-        tried = self.legs >= ENOUGH_LEGS and self.search.moved_at is not None
+        lasted = max(self.legs, self.samples / (SWING_PATIENCE * self.following))
+        tried = lasted >= ENOUGH_LEGS and self.search.moved_at is not None
         return (self.swings >= ENOUGH_SWINGS or tried) and self.samples >= ENOUGH_SAMPLES
 
     @property
     def needs_all_its_data(self) -> bool:
         return self.bank.decimation > 1 and self.swings < ENOUGH_SWINGS and not self.search.restless
+
+    @property
+    def _least_following(self) -> float:
+        """From afar the steps are large, and the time that the output took to move may be dead time."""
+        return max(
+            FOLLOWING * float(self.bank.decimation**0.5), self.search.dead_time if self.came_from else 0
+        )
 
     def outruns(self, stride: int) -> bool:
         """Whether the plant is too quick for data kept at this stride."""
@@ -125,7 +116,21 @@ class ClosedLoopTest:
             return "Commissioning: heading for the setpoint, and learning on the way."
         return f"Commissioning: swinging about the setpoint to learn the plant (swing {self.swings + 1})."
 
-    def step(
+    def next_commands(
+        self, history: History, setpoint: Vector, last: Vector, setup: Setup, events: Events
+    ) -> Vector:
+        excursion = setup.test_excursion(setpoint, setpoint)
+        centre = setup.test_centre(setpoint, excursion).item()
+        return np.array([self._decide(history, centre, last.item(), excursion, setup.sign, events)])
+
+    def hold(self) -> Vector:
+        return np.array([self.region.centre])
+
+    def gap(self) -> None:
+        self.bank.gap()
+        self.search.restart()
+
+    def _decide(
         self, history: History, setpoint: float, last: float, excursion: float, sign: float, events: Events
     ) -> float:
         """The next command. `sign` is the user's, or 0."""
@@ -135,33 +140,50 @@ class ClosedLoopTest:
         error, offset = abs(setpoint - y), self.offset.update(setpoint - y, setpoint)
         if sign or self.direction:
             offset = max(offset, error - excursion)
-        if offset > excursion and not self.swings:
+        if offset > excursion and not (self.swings or self.came_from):
             self.came_from = math.copysign(1, setpoint - y)
         self.far, self.age, self.samples = offset > FAR * swing, self.age + 1, self.samples + 1
         self.response_time = posterior.response_time
-        self.search.note_movement(y, swing, self.samples)
+        self.following = max(self.following, self._least_following)
+        self.search.note_movement(y, swing / MOVEMENTS_A_SWING, self.samples)
+        if self.samples == BASELINE and self.region.centre in (0, 1):
+            self.search.urgent = error > abs(setpoint - self.search.origin) + CLEAR_DRIFT
         self._review_step_size(error, posterior, excursion)
         self._review_direction(posterior.rising, sign, events)
-        reach = (self.step_share * excursion + max(offset - swing, 0.0)) / STRONG_GAIN
+        reach = self.step_share * (excursion + max(offset - swing, 0.0)) / STRONG_GAIN
         if self.sure:
             command = self._swing(swing, last, reach, excursion, sign)
         else:
             command = self._step(posterior.rising, last, reach, excursion, sign, events)
-        self.region.arrival = self.region.centre if self.far else self.region.arrival
+        self.approach.update(y, self.search.dead_time)
+        if self.came_from and not self.swings:
+            command = self._braked(command, sign or self.direction)
+        if error > FAR * swing:
+            self.region.rest = None
         return min(max(command, 0.0), 1.0)
 
-    def overridden(self, command: float) -> None:
+    def _braked(self, command: float, direction: float) -> float:
+        """Nearer to the first command, as far as the output would pass its setpoint within a dead time."""
+        first, short = self.approach.command, self.came_from * self.offset.error
+        ahead = self.came_from * self.approach.speed * self.search.dead_time
+        helps = direction * self.came_from * (command - first) > 0 if direction else short > 0
+        if not helps or ahead <= max(short, 0):
+            return command
+        self.region.move(self.region.centre + (first - self.region.centre) / (2 * self.search.dead_time))
+        return first + (command - first) * max(short / ahead, 0.0)
+
+    def overridden(self, commands: Vector) -> None:
         """Whatever direction was found may be the cause, so it has to be shown again."""
         self.direction, self.sure = 0.0, False
-        self.region.move(command)
+        self.region.move(commands.item())
 
     def _review_decimation(self, history: History) -> None:
         """Look at the same data on another time scale, after a long silence or a quick answer."""
         decimation = self.bank.decimation
         if not self.sure:
             decimation = self.search.decimation(decimation)
-        elif self.response_time < FEWEST_READINGS * decimation:
-            decimation = max(decimation // 4, 1)
+        elif decimation > FINEST_RETURN and self.response_time < FEWEST_READINGS * decimation:
+            decimation //= 4
         if decimation == self.bank.decimation:
             return
         # Bounded, since this runs within one sample.
@@ -175,9 +197,13 @@ class ClosedLoopTest:
     def _review_step_size(self, error: float, posterior: Posterior, excursion: float) -> None:
         """Smaller steps if the output strays and the command is strong enough to be the cause."""
         to_blame = posterior.strength * self.step_share / STRONG_GAIN > STRAY / 2
-        if to_blame and not (self.far or self.strayed) and error > STRAY * excursion:
+        arriving = self.came_from and not self.swings
+        overshot = self.came_from * self.offset.error < 0
+        at_fault = overshot or (to_blame and not (self.far or arriving))
+        if at_fault and not self.strayed and error > STRAY * excursion:
             self.step_share, self.strayed = max(self.step_share / 2, LEAST_STEP_SHARE), True
             self.region.shrink(0)
+            self.region.include(self.approach.command if arriving else self.region.centre)
 
     def _review_direction(self, rising: float, sign: float, events: Events) -> None:
         likelier, probability = math.copysign(1, rising - 0.5), max(rising, 1 - rising)
@@ -191,32 +217,37 @@ class ClosedLoopTest:
         sure = sure and not (self.contradicted or working)
         if sure != self.sure or (sure and likelier != self.direction):
             # An answer that was long in coming may lie behind a long dead time.
-            self.following = max(self.search.waited / FOLLOWING, FOLLOWING * self.bank.decimation**0.5)
+            self.following = max(self.search.waited / FOLLOWING, self._least_following)
             self.sure, self.direction, self.age = sure, likelier if sure else self.direction, 0
             self.heading = math.copysign(1, self.offset.error) if sure else 0.0
             self.search.restart()
 
     def _next_leg(self, heading: float) -> None:
-        self.step_share = self.step_share if self.strayed else min(self.step_share * REGROWTH, 1.0)
+        if not self.strayed and (self.age > self.following or not self.came_from):
+            self.step_share = min(self.step_share * REGROWTH, 1.0)
         self.heading, self.age, self.legs, self.strayed = heading, 0, self.legs + 1, False
         self.offset.next_leg()
 
     def _swing(self, swing: float, last: float, reach: float, excursion: float, sign: float) -> float:
         region, response_time = self.region, max(self.response_time, self.following)
         # Where this leg turns, from the setpoint. The aim is a little further, or it would never get there.
-        turn = SWINGS[self.swings % len(SWINGS)] * swing * (self.heading - 0.8 * self.came_from)
+        turn = swing * (SWINGS[self.swings % len(SWINGS)] * self.heading - SHIFT * self.came_from)
         if self.heading * (-self.offset.error - turn) > 0 or self.age > SWING_PATIENCE * response_time:
             if not self.far:
                 self.swings += 1
                 region.shrink(0.5)
             self._next_leg(-self.heading)
-        beyond = 0.2 if self.heading == self.came_from else 0.5
+        beyond = CAREFUL_AIM if self.heading == self.came_from else AIM
         aim = self.offset.setpoint + (0.0 if self.far else turn + self.heading * beyond * swing)
         command = last + self.bank.posterior(aim, last, sign).move
-        command = min(max(command, region.low - reach, 0.0), region.high + reach, 1.0)
-        if not (self.far or self.came_from):
-            command = min(max(command, region.arrival - 2 * excursion), region.arrival + 2 * excursion)
-        overdue = self.far or self.age > 2 * response_time
+        reach *= PROVEN_REACH if self.swings >= PROVING_SWINGS and self.step_share == 1 else 1
+        low, high = region.low - reach, region.high + reach
+        if self.far and self.step_share == 1:
+            low, high = min(low, last), max(high, last)
+        command = min(max(command, low, 0.0), high, 1.0)
+        if region.rest is not None:
+            command = min(max(command, region.rest - 2 * excursion), region.rest + 2 * excursion)
+        overdue = self.far or self.age > response_time or abs(self.offset.error + turn) > 2 * FAR * swing
         region.move(region.centre + (command - region.centre) / self.following / (1 if overdue else STAYING))
         return command
 
@@ -225,7 +256,10 @@ class ClosedLoopTest:
     ) -> float:
         """Steps to either side in turn, about a centre that leans the way that is likelier to help."""
         search, region = self.search, self.region
-        if search.advance(self.far and not self.direction) and not self.contradicted:
+        # An output that is on its way needs no larger steps, whoever moves it.
+        closing = self.approach.speed * math.copysign(1, self.offset.error)
+        stalled = self.far and closing * PROMISING < abs(self.offset.error)
+        if search.advance(stalled and not self.direction) and not self.contradicted:
             events.append(("no_response", self.reason))
         way = math.copysign(self.far and not self.contradicted, self.offset.error)
         helpful = (sign or self.direction) * way
@@ -235,8 +269,9 @@ class ClosedLoopTest:
         elif self.age > BASELINE and abs(self.offset.error) > self.offset.least + STRAY * excursion:
             # No step is held against an output that is leaving.
             self._next_leg(-self.heading)
-        lean = helpful or (2 * rising - 1) * way
-        region.move(region.centre + lean * reach / max(search.dwell / 2, self.following))
+        lean = (helpful or (2 * rising - 1) * way) if stalled and search.moved_at is not None else 0.0
+        region.move(region.centre + lean * reach / max(search.dwell / 2, 2 * self.following))
         # The configured sign is never tested against an output that is far off.
         level = helpful / 2 if sign and self.heading * helpful < 0 else self.heading
-        return search.towards(region.centre + level * reach * search.growth(self.samples), last)
+        growth = search.growth(self.samples) if self.step_share == 1 or not self.came_from else 1.0
+        return search.towards(region.centre + level * reach * growth, last)

@@ -9,9 +9,10 @@ import numpy as np
 from estimators._jit import Matrix, Vector
 from service.loop.tuner.fence import Fence
 from service.loop.tuner.first_step import DEAD_SILENCE, FIRST_WAIT, FirstStep
+from service.loop.tuner.history import History
 from service.loop.tuner.listening import LONGEST_LISTEN, Baseline, Listening
 from service.loop.tuner.relay import Relay
-from service.loop.tuner.setup import Events
+from service.loop.tuner.setup import Events, Setup
 
 # As multiples of the allowed excursion: what counts as an answer, the first step, and the largest.
 THRESHOLD, FIRST_STEP, LARGEST_STEP = 1 / 5, 1 / 3, 2.0
@@ -67,7 +68,20 @@ class Commissioning:
             return f"Commissioning: no response to {which} after {stage.age} samples; check the actuator."
         return f"Commissioning: stepped {which} by {stage.size:.0%} of its range and waiting for a response."
 
-    def step(self, y: Vector, setpoint: Vector, events: Events) -> Vector:
+    def next_commands(
+        self, history: History, setpoint: Vector, _: Vector, setup: Setup, events: Events
+    ) -> Vector:
+        return self._step(history.held[: setup.outputs], setup.test_centre(setpoint, self.excursion), events)
+
+    def hold(self) -> Vector:
+        self._pause()
+        return self.rest.copy()
+
+    def overridden(self, commands: Vector) -> None:
+        self.rest = commands.clip(0, 1)
+        self._pause()
+
+    def _step(self, y: Vector, setpoint: Vector, events: Events) -> Vector:
         self.latest[self.elapsed % 3] = y
         self.elapsed += 1
         # The median of three removes a spike before it can switch the relay.
@@ -156,7 +170,7 @@ class Commissioning:
         drifting = self.fence is not None and self.fence.drift > 0
         return self.stage.patience if isinstance(self.stage, Relay) and not drifting else 0
 
-    def pause(self) -> None:
+    def _pause(self) -> None:
         """The plant is not answering its command for now, so this command's test has to begin again."""
         if not isinstance(self.stage, Listening) or self.stage.age:
             self.stage, self.smoothing = Listening(pipeline=self._pipeline()), 1.0

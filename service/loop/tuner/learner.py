@@ -58,6 +58,8 @@ class Learner:
     fruitless: int = 0
     """Looks for a change, in a row, that found none. Each one makes the next wait longer."""
     first_fits: int = 0
+    probes_paid_at: int = 0
+    """The row by which the probes so far will have been spaced out."""
 
     @property
     def activity(self) -> str:

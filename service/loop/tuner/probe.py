@@ -12,6 +12,11 @@ from service.loop.tuner.setup import Setup
 WORTHWHILE_CHANGE, WORTHWHILE_PROMISE = 0.2, 15.0
 # Horizons without movement after which none is expected soon, and horizons that each output is nudged for.
 PATIENCE, DURATION = 1, 2
+# Probes cost error, and a plant that no model suits would ask for ever: so many at once, then one
+# in so many horizons.
+BURST, SPACING = 3, 200
+# A nudge of this many noise deviations is enough.
+DEVIATIONS = 5.0
 
 
 def worth_probing(learner: Learner, liveliness: Liveliness, now: int) -> bool:
@@ -24,9 +29,14 @@ def worth_probing(learner: Learner, liveliness: Liveliness, now: int) -> bool:
         or now - max(liveliness.lively_at, candidate.fitted_at) < PATIENCE * belief.horizon
     ):
         return False
+    if learner.probes_paid_at > now + (BURST - 1) * SPACING * belief.horizon:
+        return False
     candidate.probed = True
     # A probe says nothing about a disturbance's effect.
-    return gate.difference(candidate.belief, belief, belief.commands) > WORTHWHILE_CHANGE
+    if gate.difference(candidate.belief, belief, belief.commands) <= WORTHWHILE_CHANGE:
+        return False
+    learner.probes_paid_at = max(learner.probes_paid_at, now) + SPACING * belief.horizon
+    return True
 
 
 @dataclass(eq=False)

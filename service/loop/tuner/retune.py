@@ -6,8 +6,11 @@ from typing import Self
 import numpy as np
 
 from estimators._jit import Vector
+from estimators.process import SHORTEST_HORIZON
 from service.loop.tuner.belief import Belief
-from service.loop.tuner.history import History
+from service.loop.tuner.context import Context
+from service.loop.tuner.gate import Candidate
+from service.loop.tuner.history import CAPACITY, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.setup import Setup
 
@@ -41,6 +44,25 @@ class Retune:
     @property
     def has_failed(self) -> bool:
         return self.rounds >= MOST_ROUNDS
+
+    def record(self, y: Vector, inputs: Vector, learn: bool, present: Context) -> bool:
+        """True if the sample completed a row. It starts at full rate, as the plant may be quicker now."""
+        history = self.history
+        if not history.add(y, inputs, learn):
+            return False
+        if history.length > 1:
+            present.recursive.update(history.earlier_y, history.earlier_u)
+        if history.length == CAPACITY and history.stride < present.history.stride:
+            history.double_stride()
+            self.learner = Learner()
+            present.recursive.restart(history, None)
+        return True
+
+    def learn(self, context: Context, in_control: bool) -> Candidate | None:
+        """One row's work. Returns the new model once it is proven."""
+        if self.learner.refit is None and self.history.now % SHORTEST_HORIZON:
+            return None
+        return self.learner.advance(context, self.rounds > 0 or not in_control)
 
     def aim(self, y: Vector, setpoint: Vector, commands: Vector, belief: Belief, setup: Setup) -> Vector:
         """The setpoints to follow for this row. The steps wait while the loop is on its way elsewhere."""

@@ -15,7 +15,7 @@ from estimators.process import Process
 from estimators.process_fit import ProcessFit
 from estimators.process_likelihood import Record
 from service.loop.tuner.belief import Belief
-from service.loop.tuner.closed_loop_test import ClosedLoopTest, Offset, TrustRegion
+from service.loop.tuner.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.commissioning import Commissioning
 from service.loop.tuner.edges import Disturbances, Drive
 from service.loop.tuner.fence import Fence
@@ -31,6 +31,7 @@ from service.loop.tuner.probe import Probe
 from service.loop.tuner.refit import Refit
 from service.loop.tuner.relay import Relay
 from service.loop.tuner.retune import Retune
+from service.loop.tuner.step_bounds import FirstApproach, Offset, TrustRegion
 from service.loop.tuner.step_search import StepSearch
 from service.loop.tuner.supervisor import Redesign, Supervisor
 from service.loop.tuner.territory import Territory
@@ -42,7 +43,7 @@ CLASSES: dict[str, Any] = {
     for group in (
         (Model, ModelMatrix, Process, ProcessFit, Record),
         (Design, Limits, Predictive, Regulator, WeightSearch),
-        (ClosedLoopTest, FilterBank, Offset, StepSearch, TrustRegion),
+        (ClosedLoopTest, FilterBank, FirstApproach, Offset, StepSearch, TrustRegion),
         (Baseline, Commissioning, Fence, FirstStep, Listening, Relay),
         (Belief, Candidate, History, Learner, Liveliness, Probe, Refit),
         (Oscillation, Pilot, Redesign, Retune, SpikeScreen, Supervisor, Territory),

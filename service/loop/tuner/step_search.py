@@ -9,7 +9,9 @@ ROUNDING = 1 / 6
 # Silence after which the user is told.
 WORRYING_SILENCE = 192
 # Steps double after each of the first far from the setpoint, and once after the second on a plant at rest.
-FAR_SILENCE, NEAR_SILENCE = 48, 1200
+FAR_SILENCE, NEAR_SILENCE = 192, 1200
+# An output that drifts by this share of its range during the baseline cannot wait for small steps to show.
+CLEAR_DRIFT, URGENT_GROWTH = 0.007, 3
 # A slow answer hardly shows from one sample to the next. From each silence on, so many are averaged.
 DECIMATIONS = ((2400, 64), (384, 16), (96, 4), (0, 1))
 # An output that moves within one round is restless, and long steps would be lost in its drift. It gets this
@@ -25,6 +27,8 @@ class StepSearch:
     dwell: float = BASELINE
     silence: int = 0
     far_silence: int = 0
+    urgent: bool = False
+    """Before any step, the output was leaving its setpoint under a command at its limit."""
 
     @property
     def reason(self) -> str:
@@ -35,6 +39,11 @@ class StepSearch:
     @property
     def restless(self) -> bool:
         return self.moved_at is not None and self.moved_at < ROUND
+
+    @property
+    def dead_time(self) -> float:
+        """At most: how long the output took to move at all."""
+        return min(max((self.moved_at or 0) - BASELINE, 2), ROUND)
 
     @property
     def _round(self) -> int | None:
@@ -52,7 +61,7 @@ class StepSearch:
             self.moved_at = now
 
     def restart(self) -> None:
-        self.dwell, self.silence, self.far_silence = min(self.dwell, BASELINE), 0, 0
+        self.dwell, self.silence, self.far_silence, self.urgent = min(self.dwell, BASELINE), 0, 0, False
 
     def advance(self, far: bool) -> bool:
         """One more sample with no answer. True when the user should hear of it."""
@@ -72,6 +81,8 @@ class StepSearch:
         """The steps' size, over the usual. The first are smaller, in case the plant is strong."""
         at_rest = self.moved_at is None and self.silence > NEAR_SILENCE
         factor = max(2 ** min(self.far_silence // FAR_SILENCE, 4), 1 + (self._round or 0), 1 + at_rest)
+        if self.urgent:
+            return float(max(factor, URGENT_GROWTH))
         return float(factor * min(samples / (3 * FIRST_DWELL) + 0.2, 1.0))
 
     def towards(self, level: float, last: float) -> float:

@@ -18,7 +18,7 @@ from service.loop.tuner.history import CAPACITY, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.liveliness import Liveliness
 from service.loop.tuner.pilot import Pilot
-from service.loop.tuner.probe import Probe, worth_probing
+from service.loop.tuner.probe import DEVIATIONS, Probe, worth_probing
 from service.loop.tuner.recursive import Recursive
 from service.loop.tuner.retune import Retune
 from service.loop.tuner.setup import Events, Setup
@@ -26,6 +26,7 @@ from service.loop.tuner.snapshot import pack, unpack
 from service.loop.tuner.status import status
 from service.loop.tuner.supervisor import Supervisor
 from service.loop.tuner.territory import Territory
+from service.loop.tuner.watchdog import Oscillation
 
 STATE = (
     *("history", "liveliness", "learner", "supervisor", "commissioning", "probe", "retuning", "territory"),
@@ -85,23 +86,23 @@ class SelfTuner:
             self._take_over(inputs[: self.setup.commands].copy())
         self._sample(y, inputs, setpoint, learn)
         if self.supervisor.pilot is None:
-            self._commission(setpoint, inputs)
+            self._commission(setpoint)
         return self.drive.send(self.target, inputs, self.setup.rates, self.history.stride)
 
     def overridden(self, commands: Vector) -> None:
         """These were sent in place of what `control` returned."""
-        if not self.drive.take_over(commands):
-            return
-        if isinstance(self.commissioning, ClosedLoopTest):
-            self.commissioning.overridden(float(commands[0]))
-        elif self.commissioning:
-            self.commissioning.rest = commands.clip(0, 1)
-            self.commissioning.pause()
+        moved = self.drive.take_over(commands)
+        if self.commissioning:
+            self.target = commands
+            if moved:
+                self.commissioning.overridden(commands)
 
     def watch(self, y: Vector, inputs: Vector, learn: bool = True) -> None:
         """One sample while someone else drives."""
         self.in_control, self.saturated, self.probe = False, False, None
-        if isinstance(self.commissioning, Commissioning):
+        if isinstance(self.commissioning, ClosedLoopTest):
+            self.commissioning.search.restart()
+        else:
             self.commissioning = None
         self.blind = bool(np.isnan(inputs[: self.setup.commands]).any())
         if self.blind:
@@ -115,8 +116,7 @@ class SelfTuner:
         if self.history.length:
             self.history.gap(belief.horizon if belief else SHORTEST_HORIZON)
         if isinstance(self.commissioning, ClosedLoopTest):
-            self.commissioning.bank.gap()
-            self.commissioning.search.restart()
+            self.commissioning.gap()
         if self.retuning and self.retuning.history.length:
             self.retuning.history.gap(self.retuning.learner.horizon)
         self.after_gap, self.probe = True, None
@@ -169,8 +169,6 @@ class SelfTuner:
         return True
 
     def _take_over(self, applied: Vector) -> None:
-        if isinstance(self.commissioning, ClosedLoopTest) and not self.in_control:
-            self.commissioning.search.restart()
         self.in_control, self.target = True, applied
         self.overridden(applied)
 
@@ -199,26 +197,14 @@ class SelfTuner:
             self._learn()
 
     def _relearn(self, retune: Retune, y: Vector, inputs: Vector, learn: bool) -> None:
-        """One sample of a retune, which has data of its own since the plant's time scale may have changed."""
-        history, learner = retune.history, retune.learner
-        if not history.add(y, inputs, learn):
-            return
-        if history.length > 1:
-            self.recursive.update(history.earlier_y, history.earlier_u)
-        if history.length == CAPACITY and history.stride < self.history.stride:
-            history.double_stride()
-            retune.learner = Learner()
-            self.recursive.restart(history, None)
-        elif retune.has_failed:
+        if retune.has_failed:
             self._abandon_retune()
             self.events.append(
                 ("model_refused", "The retune gave no proven model, so the present one stays.")
             )
-        elif (
-            learn and not self.supervisor.redesign and (learner.refit or history.now % SHORTEST_HORIZON == 0)
-        ):
-            context = self._context._replace(history=history)
-            if proven := learner.advance(context, retune.rounds > 0 or not self.in_control):
+        elif retune.record(y, inputs, learn, self._context) and learn and not self.supervisor.redesign:
+            context = self._context._replace(history=retune.history)
+            if proven := retune.learn(context, self.in_control):
                 self.supervisor.caution = 0
                 self._adopt(proven, context, first=True)
 
@@ -233,8 +219,11 @@ class SelfTuner:
         self.liveliness.look(history, horizon, aim)
         self.learner.review_due = True
         if aim and self.supervisor.pilot:
-            commands, error = history.mean_commands(horizon // 2), np.abs(history.latest_y - aim).max()
+            commands, error = history.mean_commands(horizon), np.abs(history.latest_y - aim).max()
             self.saturated = bool(error > SATURATED_ERROR and np.abs(commands - 0.5).max() > 0.5 - AT_LIMIT)
+            if self.saturated:
+                # A loop that rings does not stay at a limit for so long: this is an overload.
+                self.supervisor.pilot.oscillation = Oscillation.calm(len(aim))
 
     def _fly(self, pilot: Pilot, belief: Belief, setpoint: Vector | None, after_gap: bool) -> None:
         history, redesign = self.history, self.supervisor.redesign
@@ -287,7 +276,9 @@ class SelfTuner:
             and worth_probing(learner, self.liveliness, self.history.now)
         ):
             # Half the allowance, since the plant may answer twice as strongly as the model says.
-            self.probe = Probe(size / 2, learner.belief.horizon)
+            self.probe = Probe(
+                min(size / 2, DEVIATIONS * float(self.history.noise.max())), learner.belief.horizon
+            )
             self.events.append(("probing", "The plant seems to have changed, and is too still to show it."))
 
     def _advance_design(self) -> None:
@@ -314,7 +305,7 @@ class SelfTuner:
         while self.supervisor.redesign is not None:
             self._advance_design()
 
-    def _commission(self, setpoint: Vector, inputs: Vector) -> None:
+    def _commission(self, setpoint: Vector) -> None:
         setup, history = self.setup, self.history
         y = history.held[: setup.outputs]
         if self.commissioning is None:
@@ -325,25 +316,13 @@ class SelfTuner:
             else:
                 self.commissioning = Commissioning.starting(setup.test_excursion(y, y), 0.0, y, self.target)
         test, held = self.commissioning, bool(self.supervisor.refusal or self.inhibited)
-        if isinstance(test, ClosedLoopTest):
-            excursion = setup.test_excursion(setpoint, setpoint)
-            centre, last = setup.test_centre(setpoint, excursion).item(), float(inputs[0])
-            command = (
-                test.region.centre
-                if held
-                else test.step(history, centre, last, excursion, setup.sign, self.events)
-            )
-            self.target = np.array([command])
-            if test.outruns(history.stride) and not self.supervisor.redesign:
-                self._start_over(1)
-                self.commissioning, self.after_gap = test, False
-                return
-        elif held:
-            test.pause()
-            self.target = test.rest.copy()
-        else:
-            self.target = test.step(y, setup.test_centre(setpoint, test.excursion), self.events)
-        if history.length == CAPACITY and test.needs_all_its_data and not held:
+        self.target = (
+            test.hold() if held else test.next_commands(history, setpoint, self.target, setup, self.events)
+        )
+        if isinstance(test, ClosedLoopTest) and test.outruns(history.stride) and not self.supervisor.redesign:
+            self._start_over(1)
+            self.commissioning, self.after_gap = test, False
+        elif history.length == CAPACITY and test.needs_all_its_data and not held:
             history.double_stride()
             self.learner = Learner()
             self.recursive.restart(history, None)

@@ -17,10 +17,12 @@ SLOW_DECAY = 0.7
 SWINGS, VIOLENT_SWINGS, VIOLENT = 5, 2, 0.1
 # Fewer will do when they grow by this factor in a cycle.
 GROWING_SWINGS, GROWTH = 3, 1.3
+# A loop that rings keeps time. Half cycles that differ by more than this factor are separate upsets.
+IRREGULAR = 2.5
 # Verdicts, in rising order.
 NO_ALARM, STEADY, GROWING, WILD = range(4)
 # The columns of an oscillation's state.
-SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM = range(8)
+SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM, LAST_AGE = range(9)
 
 
 @lean_kernel
@@ -34,7 +36,8 @@ def _follow(state: Matrix, y: Vector, course: Vector, noise: Vector, tolerated: 
         own[AGE], own[CALM] = own[AGE] + 1, 0 if outside else own[CALM] + 1
         if outside and own[SMOOTH] * own[SIDE] <= 0:
             lasting = own[SIDE] != 0 and own[PEAK] >= SLOW_DECAY * own[EARLIER_PEAK]
-            own[COUNT] = own[COUNT] + 1 if lasting else 0
+            regular = max(own[AGE], own[LAST_AGE]) <= IRREGULAR * min(own[AGE], own[LAST_AGE]) + 1
+            own[COUNT], own[LAST_AGE] = (own[COUNT] + 1 if regular else 1) if lasting else 0, own[AGE]
             violent = min(own[PEAK], own[LAST_PEAK]) > VIOLENT
             growing = (
                 own[PEAK] > max(GROWTH * own[EARLIER_PEAK], VIOLENT / 4) and own[COUNT] >= GROWING_SWINGS
@@ -57,9 +60,13 @@ class Oscillation:
 
     state: Matrix
 
+    def __post_init__(self) -> None:
+        # Checkpoints of the first release have fewer columns.
+        self.state = np.pad(self.state, ((0, 0), (0, LAST_AGE + 1 - self.state.shape[1])))
+
     @classmethod
     def calm(cls, outputs: int) -> Self:
-        return cls(np.zeros((outputs, 8)))
+        return cls(np.zeros((outputs, LAST_AGE + 1)))
 
     def severity(self, y: Vector, course: Vector, noise: Vector, tolerated: Vector, horizon: int) -> int:
         """Take one sample, and give a verdict. Swings up to `tolerated` do not count."""

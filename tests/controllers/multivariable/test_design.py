@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 from controllers import DesignError, Limits
 from controllers.multivariable.closed_loop import ClosedLoop
-from controllers.multivariable.design import WeightSearch
+from controllers.multivariable.design import Design, WeightSearch
 from controllers.multivariable.gains import feedback, kalman
 from controllers.multivariable.margins import design_margins
 from controllers.multivariable.nmss import Nmss
@@ -108,3 +108,13 @@ def test_outputs_that_move_together_are_refused():
         Nmss(ModelMatrix(((lag, lag.rescaled(2, 1)), (lag.rescaled(3, 1), lag.rescaled(6.1, 1)))), 2, 20)
     with pytest.raises(DesignError, match="cannot set 2 outputs"):
         Nmss(ModelMatrix(((lag,), (lag,))), 1, 20)
+
+
+def test_the_setpoint_lag_is_the_standing_error_on_a_ramp():
+    model = ModelMatrix(((Process(1.2, 12, 1.5, 1, 0, 2.5).model(),),))
+    design = Design(model, 1, 20, 0.01, 0.1, 0.03)
+    plant, steering = design.plant, design.steering
+    x = np.zeros(len(plant.f))
+    for k in range(300):
+        x = plant.f @ x + plant.g @ (steering.setpoint[:, 0] * k - steering.state @ x)
+    assert design.setpoint_lag == pytest.approx(300 - plant.h @ x, rel=1e-6)

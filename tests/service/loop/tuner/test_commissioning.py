@@ -62,6 +62,38 @@ def test_on_a_plant_that_is_not_at_rest(plant, load):
     assert trial.run(200)[0][-30:] == pytest.approx(0.5, abs=0.005)
 
 
+@pytest.mark.parametrize("sign", [None, "positive"])
+@pytest.mark.parametrize(
+    "plant", [LAG.changed(1, 5), Process(3, 200, 10, 1, 0, 10), Process(1.2, 1, delay=40)]
+)
+def test_from_cold_behind_a_long_dead_time_it_stays_within_the_excursion(plant, sign):
+    y, _ = Trial(plant, level=0.1, initial=0, sign=sign).commission()
+    assert y.max() < 0.65
+
+
+def test_with_a_coarse_readback():
+    trial = Trial(level=0.1, initial=0)
+    trial.readback = trial.valve = lambda command: np.round(command * 20) / 20
+    trial.commission(900)
+    assert trial.run(400)[0][-100:].mean() == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "plant", [Process(1.2, 5, 5, 1, -20, 0.5), Process(4, 0.3, delay=10)], ids=["deep dip", "strong"]
+)
+def test_a_plant_that_answers_too_strongly_gets_smaller_steps(plant):
+    y, _ = Trial(plant).commission(900)
+    assert np.abs(y[100:] - 0.5).max() <= 0.15
+
+
+def test_a_hot_plant_with_its_sign_given_is_not_tested_further_out():
+    trial = Trial(LAG.changed(1, 5), level=0.85, initial=0.8, sign="positive")
+    y, u = trial.commission()
+    assert y.max() <= 0.85
+    assert u[y > 0.65].max() <= 0.8
+    assert y.min() > 0.35
+
+
 def test_a_plant_sampled_far_too_fast_is_run_at_a_longer_stride():
     trial = Trial(Process(1.2, 700, 100, 1, 0, 100))
     y, _ = trial.commission(15000)

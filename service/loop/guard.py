@@ -11,12 +11,13 @@ from service.loop.part import Part
 
 # The least movement that counts as one: well over the smoothed noise of a usable sensor.
 MOVEMENT = 0.005
+ON_SETPOINT = 2 * MOVEMENT
 # A measurement that runs on by this much has driven its command over the whole range.
 FULL_RETREAT = 0.03
 # In dead times: how long a controller has to turn the measurement, and how long a return may stall.
 PATIENCE, STALL = 2, 12
 # With no model there is no time scale. This many samples outlast the dead time of a usual plant.
-BLIND_PATIENCE = 30
+BLIND_PATIENCE, LONGEST_PATIENCE = 30, 240
 # A mean command this near to the safe one is not what made the measurement run away.
 NEARLY_SAFE = 0.05
 
@@ -24,10 +25,12 @@ NEARLY_SAFE = 0.05
 class DirectionGuard(Part):
     """One command, against the measurement that it is known to move."""
 
-    STATE = ("error", "side", "mark", "returning", "age", "entry", "overruled")
+    STATE = ("error", "side", "mark", "returning", "age", "mean", "entry", "overruled")
 
     def __init__(self, excursion: float) -> None:
         self._excursion = excursion
+        self.mean = nan
+        """Of the recent commands."""
         self.reset()
 
     def reset(self) -> None:
@@ -41,11 +44,15 @@ class DirectionGuard(Part):
     def limit(self, y: float, setpoint: float, last: float, wanted: float, action: Action) -> float:
         side, error = copysign(1, y - setpoint), abs(y - setpoint)
         self._track(side, side * y, error, action.dead_time)
+        memory = min(STALL * action.dead_time, LONGEST_PATIENCE)
+        self.mean = last if isnan(self.mean) else self.mean + (last - self.mean) / memory
         if error <= self._excursion or (self.returning and not self.overruled):
             self.entry = None
             return wanted
-        entry = self.entry = self.entry or [side * y, last, 0]
-        push, bound = side * action.sign, entry[1]
+        push = side * action.sign
+        # A controller may take back its own counter-move: holding that would feed an oscillation.
+        entry = self.entry = self.entry or [side * y, push * max(push * last, push * self.mean), 0]
+        bound = entry[1]
         overdue = self.overruled or self.age > PATIENCE * action.dead_time
         if overdue:
             entry[2] += 1
@@ -62,7 +69,7 @@ class DirectionGuard(Part):
         """Whether the measurement is coming back, and for how long that has been so or not."""
         upset = self.entry is None and error > self.error + self._excursion / 4
         self.error, self.age = error, self.age + 1
-        if side != self.side or upset or error < 2 * MOVEMENT:
+        if side != self.side or upset or error < ON_SETPOINT:
             self.reset()
             self.error, self.side, self.mark = error, side, distance
         elif distance < self.mark - MOVEMENT:
@@ -75,12 +82,13 @@ class DirectionGuard(Part):
 
 class RunawayGuard(Part):
     """One measurement, while there is no model. It may stray by the excursion from the nearest that it has
-    been to its setpoint."""
+    been to its setpoint, or from where it first stood under the safe command."""
 
-    STATE = ("low", "high", "furthest", "age", "patience")
+    STATE = ("origin", "low", "high", "furthest", "age", "patience")
 
     def __init__(self, excursion: float) -> None:
         self._excursion, self.patience = excursion, BLIND_PATIENCE
+        self.origin = nan
         self.reset()
 
     def reset(self) -> None:
@@ -94,7 +102,12 @@ class RunawayGuard(Part):
             min(max(self.low, y) + hidden, setpoint),
             max(min(self.high, y) - hidden, setpoint),
         )
-        beyond = max(y - self.high, self.low - y) - self._excursion
+        low, high = (
+            (self.low, self.high)
+            if isnan(self.origin)
+            else (min(self.low, self.origin), max(self.high, self.origin))
+        )
+        beyond = max(y - high, low - y) - self._excursion
         if beyond <= 0:
             self.furthest, self.age = 0.0, 0
             return 0.0
@@ -104,16 +117,16 @@ class RunawayGuard(Part):
         self.furthest = max(self.furthest, beyond)
         if self.age > self.patience:
             # The controller gets another chance; and the guard, should it come to that, twice as long.
-            room, self.patience = beyond + FULL_RETREAT, 2 * self.patience
-            self.low, self.high = self.low - room * (y < setpoint), self.high + room * (y > setpoint)
+            room, self.patience = beyond + FULL_RETREAT, min(2 * self.patience, LONGEST_PATIENCE)
+            self.low, self.high = low - room * (y < setpoint), high + room * (y > setpoint)
         return copysign(1, y - setpoint)
 
 
 class OutputGuard(Part):
-    STATE = ("smooth", "slow", "recent", "directions", "runaways")
+    STATE = ("started", "smooth", "slow", "recent", "directions", "runaways")
 
     def __init__(self, excursion: float, outputs: int, safe: list[float]) -> None:
-        self._safe = safe
+        self._safe, self.started = safe, False
         self.directions = [DirectionGuard(excursion) for _ in safe]
         self.runaways = [RunawayGuard(excursion) for _ in range(outputs)]
         self.smooth, self.slow = [nan] * outputs, [nan] * outputs
@@ -129,15 +142,21 @@ class OutputGuard(Part):
         actions: list[Action],
     ) -> list[float]:
         """The commands to send. `actions` is empty while the direction is unknown."""
+        if not self.started:
+            self.started = True
+            if all(abs(a - b) <= NEARLY_SAFE for a, b in zip(last, self._safe, strict=True)):
+                for runaway, level in zip(self.runaways, y, strict=True):
+                    runaway.origin = level
         smooth = self.smooth = _smoothed(self.smooth, y, 2)
         if not actions or actions[0].dead_time == inf:
             sides = list(map(RunawayGuard.running_away, self.runaways, smooth, setpoint))
             if not any(sides):
                 self.recent = _smoothed(self.recent, last, BLIND_PATIENCE / 2)
-            elif actions:
-                return [float(sides[each.output] != each.sign) for each in actions]
-            else:
+            elif not actions:
                 return list(map(_without_culprit, wanted, self.recent, self._safe))
+            # Not to the limit that is far from safe: behind an unknown dead time, full power is the danger.
+            elif abs((limit := float(sides[0] != actions[0].sign)) - self._safe[0]) <= 0.5:
+                return [limit]
         limited = wanted.copy()
         for j, action in enumerate(actions):
             i = action.output
@@ -157,9 +176,15 @@ class OutputGuard(Part):
         if not leaving:
             self.reset()
 
+    def forget(self) -> None:
+        """Samples are about to be skipped."""
+        self.smooth = [nan] * len(self.smooth)
+        self.reset()
+
     def reset(self) -> None:
         for direction in self.directions:
             direction.reset()
+            direction.mean = nan
         for runaway in self.runaways:
             runaway.reset()
 

@@ -136,7 +136,7 @@ class Loop(Part):
         interlock.review(now)
         if interlock.lost != was_lost:
             self.orders.overriding = False
-            self.protection.guard.reset()
+            self.protection.guard.forget()
             self._gap(now)
         if sampling:
             return self._sample(now)

@@ -129,7 +129,9 @@ def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
     units = _units(settings)
     kept = {key for key, value in _file_values(loop).items() if facts["file"][key] == value}
     loop.journal.samples, loop.edition = facts["samples"], int(facts.get("edition", 0))
-    loop.tuner.frozen = facts["frozen"] if "freeze" in kept else settings.tuning.freeze
+    frozen = facts["frozen"] if "freeze" in kept else settings.tuning.freeze
+    if frozen != loop.tuner.frozen:
+        loop.tuner.freeze(frozen)
     if facts["units"]["measurement"] == units["measurement"]:
         ranges = [each.setpoint_range for each in settings.measurement]
         allowed = all(

@@ -34,6 +34,12 @@ class NoEffectMonitor(Part):
         self.age = self.stalled = 0
         self.failing = False
 
+    def rest(self, command: float, memory: float) -> None:
+        """One sample with nothing to watch."""
+        self.usual += (command - self.usual) / memory
+        if self.age:
+            self.reset()
+
     def review(self, y: float, setpoint: float, command: float, action: Action | None) -> bool:
         """Take one sample in `auto`, and say whether the command is without effect."""
         way = copysign(1, setpoint - y)
@@ -44,7 +50,7 @@ class NoEffectMonitor(Part):
         level = way * y
         if not self.age:
             if not at_limit:
-                self.usual += (command - self.usual) / _least_wait(action)
+                self.rest(command, least_wait(action))
                 return False
             self.start = self.best = self.worst = level
         # A command that leaves its limit for a while, as after a lost sensor, only stops the clock.
@@ -67,11 +73,11 @@ class NoEffectMonitor(Part):
         return (unmet or fell) and self.stalled > _wait(action)
 
 
-def _least_wait(action: Action | None) -> float:
+def least_wait(action: Action | None) -> float:
     return max(DEAD_TIMES * action.dead_time if action and action.dead_time < inf else 0, FEWEST_SAMPLES)
 
 
 def _wait(action: Action) -> float:
     """Samples in which a quarter of the command's range would make clear progress."""
     share = min(4 * SHORTFALL / max(abs(action.gain), 1e-9), 0.5)
-    return max(_least_wait(action), -action.lag * log1p(-share))
+    return max(least_wait(action), -action.lag * log1p(-share))

@@ -37,6 +37,9 @@ class SetpointStream(Part):
             return value
         return value + self.slope * lead
 
+    def has_ended(self, lead: float) -> bool:
+        return self.age > OVERDUE * lead + 1
+
 
 def along_ramp(working: float, target: float, step: float, lead: float) -> float:
     return min(max(target, working - step * lead), working + step * lead)

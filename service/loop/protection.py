@@ -6,10 +6,10 @@ from estimators import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop.action import Action, model_actions
 from service.loop.actuator import Actuator
-from service.loop.guard import OutputGuard
+from service.loop.guard import ON_SETPOINT, OutputGuard
 from service.loop.interlock import Interlock
 from service.loop.journal import Journal
-from service.loop.no_effect import AT_LIMIT, NoEffectMonitor
+from service.loop.no_effect import AT_LIMIT, NoEffectMonitor, least_wait
 from service.loop.part import Part
 from service.loop.scaling import safe_commands, soft_limits
 from service.loop.sensor import Sensor
@@ -21,7 +21,7 @@ RELEASE_SAMPLES = 30
 
 
 class Protection(Part):
-    STATE = ("guard", "monitors", "guarding", "guard_reason", "alarm")
+    STATE = ("guard", "monitors", "resting", "guarding", "guard_reason", "alarm")
 
     def __init__(
         self,
@@ -38,6 +38,7 @@ class Protection(Part):
         self._soft = soft_limits(settings).tolist() if predictive else None
         self.guard = OutputGuard(settings.tuning.excursion, len(sensors), self._safe)
         self.monitors = [NoEffectMonitor(each) for each in self._safe]
+        self.resting = False
         self.guarding = 0
         """Samples until the present intervention counts as over."""
         self.guard_reason = ""
@@ -52,6 +53,8 @@ class Protection(Part):
             sign = 1.0 if settings.tuning.sign == "positive" else -1.0
             actions = [each._replace(gain=sign * abs(each.gain)) for each in actions] or [Action(0, sign)]
         self.actions = actions if all(each.gain for each in actions) else []
+        self._has_model = model is not None and bool(self.actions)
+        self._memories = [least_wait(each) for each in self.actions]
 
     def spare_effort(self, command: int) -> float:
         """How far the command could still go from its recent mean, away from its safe value."""
@@ -59,6 +62,8 @@ class Protection(Part):
 
     def limit(self, setpoint: list[float], wanted: list[float]) -> list[float]:
         """One sample in `auto`: the scaled commands to send in place of `wanted`."""
+        if self._is_on_setpoint(setpoint, wanted):
+            return wanted
         y, last = self._signals()
         if self._soft:
             setpoint = [min(max(w, low), high) for w, (low, high) in zip(setpoint, self._soft, strict=True)]
@@ -73,12 +78,27 @@ class Protection(Part):
         self._monitor(y, setpoint, commands)
         return commands
 
+    def _is_on_setpoint(self, setpoint: list[float], commands: list[float]) -> bool:
+        """The usual sample, on which there is nothing to do but note the commands."""
+        for i, sensor in enumerate(self._sensors):
+            if not abs((sensor.value - sensor.low) / sensor.span - setpoint[i]) < ON_SETPOINT:
+                self.resting = False
+                return False
+        if self.guarding or self.alarm or not self._has_model or self._soft:
+            return False
+        if not self.resting:
+            self.resting = True
+            self.guard.forget()
+        for j, monitor in enumerate(self.monitors):
+            monitor.rest(commands[j], self._memories[j])
+        return True
+
     def follow(self, setpoint: list[float]) -> None:
         """One sample in which the controller has no say."""
         y, last = self._signals()
         if not isnan(sum(setpoint) + sum(last)):
             self.guard.follow(y, setpoint, last, self.actions)
-        self.guarding = 0
+        self.guarding, self.resting = 0, False
         # A sensor that comes and goes must not keep the alarm away, so an interlock resets nothing.
         if not self._interlock.engaged:
             for monitor in self.monitors:

@@ -12,7 +12,7 @@ from service.loop.sensor import Sensor
 
 
 class Setpoints(Part):
-    STATE = ("streams", "started")
+    STATE = ("streams", "started", "steady")
 
     def __init__(
         self, orders: Orders, sensors: list[Sensor], protection: Protection, journal: Journal
@@ -22,12 +22,16 @@ class Setpoints(Part):
         self._sample_time = orders.settings.sample_time
         self._ranges = [each.setpoint_range for each in orders.settings.measurement]
         self.streams = [SetpointStream() for _ in sensors]
+        self.steady: list[float] | None = None
+        """The setpoints, once they have long been the same."""
         self.started: list[float] | None = None
         """The segment in which a step was started for early, its output and its setpoint."""
 
     def next(self, lags: list[float]) -> tuple[list[float], list[float]]:
         """One sample in control: the setpoints now, and as they will be when the loop has followed."""
         orders = self._orders
+        if orders.setpoint == self.steady and not (orders.program or orders.ramp_steps):
+            return orders.setpoint, orders.setpoint
         if orders.program:
             self._advance(orders.program)
         now = orders.setpoint
@@ -38,6 +42,8 @@ class Setpoints(Part):
         if orders.ramp_steps:
             now = orders.ramp([each.value for each in self._sensors])
             ahead = list(map(along_ramp, now, ahead, orders.ramp_steps, lags))
+        unchanged = not orders.program and all(map(SetpointStream.has_ended, self.streams, lags))
+        self.steady = now.copy() if unchanged else None
         if ahead != now:
             ahead = [
                 min(max(value, low), high) for value, (low, high) in zip(ahead, self._ranges, strict=True)

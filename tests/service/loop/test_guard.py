@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from estimators.process import Process
 from service.loop.action import Action, model_actions
 from service.loop.guard import FULL_RETREAT, MOVEMENT, OutputGuard
-from service.loop.inputs import Reading
+from service.loop.inputs import InnerReport, Reading
 from service.plants.lags import Dynamics
 from tests.support.bench import OVEN_MODEL, Bench, oven, oven_plant
 from tests.support.tuning import LAG, Trial, matrix
@@ -173,3 +173,21 @@ def test_measurements_that_come_too_seldom_for_the_law_do_not_overheat_the_plant
     bench.plant = oven_plant(Dynamics(gain=3.0, lags=(3000.0,), dead_time=10, ambient=20))
     outputs = [(bench.run(1), bench.run(3, read=False))[1].max() for _ in range(200)]
     assert max(outputs) < 170 + 300 * (EXCURSION + 0.05)
+
+
+def test_in_a_cascade_the_outer_guard_limits_the_inner_setpoint():
+    command = {"topic": None, "loop": "inner"}
+    bench = stuck_oven(oven(command=command))
+    for _ in range(300):
+        bench.feed(InnerReport(0, "following", bench.actuator))
+        bench.run(1)
+    assert "guard_engaged" in bench.kinds
+    assert bench.plant.output < 170 + 300 * (EXCURSION + 0.05)
+
+
+def test_a_controller_may_take_back_its_own_counter_move():
+    """Else the guard would feed an oscillation that the controller is trying to end."""
+    guard, actions = OutputGuard(EXCURSION, 1, [0.0]), actions_of(LAG)
+    for y, last in [(0.5, 0.5)] * 50 + [(0.62, 0.1), (0.72, 0.1)]:
+        guard.limit([y], [0.5], [last], [last], actions)
+    assert guard.limit([0.75], [0.5], [0.1], [0.4], actions) == [0.4]

@@ -74,9 +74,8 @@ def test_only_setting_the_mode_clears_a_latch(engage):
         bench.run(3)
         assert bench.state["phase"] == phase, request
     assert {value for _, value in bench.sent[sent:]} == {0}
-    bench.request("setpoint", 100 if engage is no_effect else 170)
     bench.request("mode", "auto")
-    bench.run(10)
+    read_the_room(bench, 10)
     assert bench.state["phase"] != phase
     assert bench.actuator > 0
 

@@ -1,6 +1,7 @@
 """The tables that describe a loop's signals: where each comes from or goes, and in what form."""
 
 from contextlib import suppress
+from math import ceil, floor
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
@@ -26,6 +27,8 @@ from service.config.sparkplug import NAMESPACE, Address
 from service.values import excerpt, to_number
 
 PLACEHOLDER = "{value}"
+# As a share of its range, a command this close to zero is rounding error.
+NEGLIGIBLE = 1e-12
 
 
 def _invertible(scale: float) -> float:
@@ -216,6 +219,12 @@ class CommandSettings(Endpoint):
         if self.safe == "hold":
             return None
         return self.initial if self.safe is None else self.safe
+
+    def counts(self, value: float) -> int:
+        """`value` as it is sent, in units of the last of its `decimals`. Never outside the range."""
+        unit = 10 ** (self.decimals or 0)
+        raw, *ends = ((each - self.offset) / self.scale * unit for each in (value, *self.range))
+        return int(min(max(round(raw), ceil(round(min(ends), 6))), floor(round(max(ends), 6))))
 
     @property
     def stops_safe(self) -> bool:

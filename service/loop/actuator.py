@@ -2,7 +2,7 @@
 
 from math import inf, isnan, nan
 
-from service.config.signals import CommandSettings
+from service.config.signals import NEGLIGIBLE, CommandSettings
 from service.loop.inputs import InnerStatus
 from service.loop.part import Part
 from service.loop.relay import Relay
@@ -131,10 +131,19 @@ class Actuator(Part):
         self.command = value = self.clip(command)
         if self.timed:
             value = self._switch(now, urgent)
-            if value == self.sent and now < self._repeat_due and self.settings.repeat:
+            if self.settings.repeat and now < self._repeat_due and self._is_as_sent(value):
                 return None
         self.sent, self.sent_at = value, now
         return value
+
+    def _is_as_sent(self, value: float) -> bool:
+        """Whether its payload would be the last one again."""
+        settings = self.settings
+        if isnan(self.sent) or self.relay:
+            return value == self.sent
+        if settings.decimals is None:
+            return abs(value - self.sent) <= NEGLIGIBLE * self.span
+        return settings.counts(value) == settings.counts(self.sent)
 
     def poll(self, now: float) -> float | None:
         """Between samples: the value to send because a relay switches or a repeat is due, if any."""

@@ -1,6 +1,5 @@
 """From a payload to a value, and from a command to a payload."""
 
-import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,7 +10,14 @@ from typing import Any
 import jmespath
 
 from service.config.pattern import Pattern
-from service.config.signals import PLACEHOLDER, CommandSettings, FlagSettings, Selection, SourceSettings
+from service.config.signals import (
+    NEGLIGIBLE,
+    PLACEHOLDER,
+    CommandSettings,
+    FlagSettings,
+    Selection,
+    SourceSettings,
+)
 from service.mqtt.documents import load_json, paths
 from service.mqtt.quantities import to_quantity
 from service.values import excerpt, to_contact, to_flag, to_number, to_switch, to_word
@@ -20,8 +26,6 @@ MAX_PAYLOAD_BYTES = 256 << 10
 MAX_NESTING = 32
 # A count since 1970 above this is after the year 5000 in seconds, so its unit must be smaller.
 LARGEST_EPOCH_SECONDS = 1e11
-# As a share of its range, a command this close to zero is rounding error.
-NEGLIGIBLE = 1e-12
 
 Switch = Callable[[object], float | None]
 """For a signal that may be on or off: the number that such a word stands for."""
@@ -239,8 +243,7 @@ class CommandFormat:
         self._plain = settings.template == PLACEHOLDER
         self._scale, self._offset = settings.scale, settings.offset
         self._squeezed = [re.sub(r"\s+", "", piece) for piece in self._pieces]
-        self._ends = sorted((end - self._offset) / self._scale for end in settings.range)
-        low, high = self._ends
+        low, high = sorted((end - self._offset) / self._scale for end in settings.range)
         self._negligible = NEGLIGIBLE * (high - low) if low <= 0 <= high else 0.0
 
     def write(self, value: float) -> bytes:
@@ -251,14 +254,8 @@ class CommandFormat:
             raw = (value - self._offset) / self._scale
             text = "0" if abs(raw) <= self._negligible else _positional(raw)
         else:
-            text = self._rounded((value - self._offset) / self._scale, settings.decimals)
+            text = f"{settings.counts(value) / 10**settings.decimals:.{settings.decimals}f}"
         return (text if self._plain else text.join(self._pieces)).encode()
-
-    def _rounded(self, raw: float, decimals: int) -> str:
-        """Rounding never takes a command outside its range."""
-        unit = 10**decimals
-        least, most = math.ceil(round(self._ends[0] * unit, 6)), math.floor(round(self._ends[1] * unit, 6))
-        return f"{min(max(round(raw * unit), least), most) / unit:.{decimals}f}"
 
     def read(self, payload: Payload) -> float | None:
         """None for a payload of another form, since several actuators may share a topic."""

@@ -1,8 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 
 from service.loop.inputs import Gap, Link, Ownership, Readback, Reading, Stop
-from tests.support.bench import OVEN_MODEL, Bench, oven
+from service.mqtt.payloads import CommandFormat
+from tests.support.bench import OVEN_MODEL, Bench, oven, oven_plant
 
 
 def test_observe_learns_from_another_controller_and_sends_nothing():
@@ -251,3 +254,12 @@ def test_the_state_gives_a_pids_gains_in_engineering_units():
     narrow = oven(controller={"kind": "pid"})
     wide = oven(controller={"kind": "pid"}, measurement={"range": [0, 600]})
     assert Bench(narrow).state["pid"]["kp"] == pytest.approx(Bench(wide).state["pid"]["kp"], rel=0.3)
+
+
+@pytest.mark.parametrize("keys", [{"decimals": 0}, {"decimals": 1, "scale": 10}], ids=["whole", "scaled"])
+def test_repeat_compares_the_payload_as_sent(keys):
+    bench = Bench(oven(command={"repeat": "1h"} | keys), plant=oven_plant(noise=0.03))
+    bench.run(8640 // 4)
+    payloads = [CommandFormat(bench.loop.settings.command[0]).write(value) for _, value in bench.sent]
+    assert len(payloads) >= 6
+    assert sum(a == b for a, b in itertools.pairwise(payloads)) <= 24 // 4

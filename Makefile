@@ -9,7 +9,7 @@ demo: $(VENV)/.run
 	$(BIN)/selftune demo $(ARGS)
 
 test: $(VENV)/.develop $(if $(shell command -v npm),$(EDGE_NODE)/node_modules)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto $(ARGS)
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto $(ARGS)
 
 # The tests, on the oldest version of each dependency that pyproject.toml allows.
 test-lowest:

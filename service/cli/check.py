@@ -14,18 +14,20 @@ def check(
     connect: Annotated[bool, typer.Option("--connect", help="Also show what each topic delivers.")] = False,
     seconds: Annotated[float, typer.Option(min=0, help="The longest that --connect listens.")] = 15,
 ) -> None:
-    """Validate a configuration. Publishes nothing."""
+    """Validate a configuration. Sends no command."""
     from service.config.load import load_settings
     from service.errors import naming
 
     settings = load_settings(config)
 
     from service.mqtt.client import client_class, make_login
+    from service.mqtt.sparkplug.host import require_library
     from service.runtime.build import build_loop
     from service.web.token import read_token
 
     with naming(config):
         client_class(settings.mqtt)
+        require_library(settings)
         make_login(settings.mqtt)
         read_token(settings.http)
         events = {name: build_loop(name, loop).journal.drain() for name, loop in settings.loops.items()}

@@ -77,7 +77,7 @@ def compile_kernels(loops: list[Loop]) -> None:
 
 def resume(loop: Loop, files: CheckpointFiles) -> Loop:
     """The loop as its newest usable checkpoint left it. No checkpoint can stop it from starting."""
-    trouble = []
+    trouble, untold = [], loop.journal.events.copy()
     try:
         paths = list(files.generations())
     except OSError as error:
@@ -96,6 +96,8 @@ def resume(loop: Loop, files: CheckpointFiles) -> Loop:
             trouble.append(f"The checkpoint {path.name} is not used: {error}.")
             files.set_aside(path, "damaged")
             loop = Loop(loop.name, loop.settings, loop.given_model)
+            for event in untold:
+                loop.journal.tell(*event)
     for reason in trouble:
         loop.journal.tell("checkpoint_damaged", reason)
     return loop

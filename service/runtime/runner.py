@@ -42,6 +42,7 @@ WARNINGS = frozenset(
         "recording_failed",
         "guard_engaged",
         "solver_failed",
+        "model_warning",
     }
 )
 # Requests that programs send with every sample: new values, or a mode or freeze that is only repeated.

@@ -124,10 +124,8 @@ async def health(_: web.Request) -> web.Response:
 
 @routes.get("/readyz")
 async def readiness(request: web.Request) -> web.Response:
-    fleet = request.app[FLEET]
-    if fleet.connection.online and fleet.connection.up:
-        return web.Response(text="ready\n")
-    return web.Response(status=503, text="not connected to the broker\n" if fleet.runners else "starting\n")
+    reason = request.app[FLEET].unready
+    return web.Response(status=503, text=f"{reason}\n") if reason else web.Response(text="ready\n")
 
 
 @routes.get("/api/loops")

@@ -2,7 +2,7 @@
 
 import { element, fill, moment, spaced } from "./dom.js";
 
-const WARNING = /lost|fault|tripped|refused|failed|damaged|astray|bad_reading|fallback|rolled_back|no_|unsent|unconfirmed/;
+const WARNING = /lost|fault|tripped|refused|failed|damaged|astray|bad_reading|fallback|rolled_back|no_|unsent|unconfirmed|warning|guard_engaged/;
 
 function runs(events) {
   const found = [];

@@ -81,6 +81,7 @@ def test_a_denied_command_raises_an_alarm(site, client, version):
     assert service.fleet.unready == (
         "the broker refuses the commands of every loop" if version == "5" else None
     )
+    assert service.get("/readyz")[0] == (503 if version == "5" else 200)
     assert site.peer.pending(COMMAND) == 0
 
 

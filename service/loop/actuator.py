@@ -97,8 +97,14 @@ class Actuator(Part):
         self.applied = applied
         return applied
 
-    def take_over(self) -> None:
+    def resume(self, now: float) -> None:
+        """A relay owes nothing for the time in which nobody switched it."""
+        if self.relay:
+            self.relay.updated, self.relay.debt = now, 0.0
+
+    def take_over(self, now: float) -> None:
         """Start driving from where someone else left the actuator."""
+        self.resume(now)
         self.command = self.position
         if not self.settings.readback and self.inner is None:
             self.reported.clear()
@@ -152,11 +158,11 @@ class Actuator(Part):
         self.sent, self.sent_at = self._switch(now, urgent=False), now
         return self.sent
 
-    def park(self, now: float) -> float | None:
+    def park(self, now: float, off: bool = False) -> float | None:
         """The value to send as the service stops, if any. A restart resumes from before it."""
         if self.relay:
             # With nobody to switch it, a relay has no duty but 0 or 1.
-            full = self.safe >= self.high if self.settings.stops_safe else False
+            full = not off and self.settings.stops_safe and self.settings.safe_value == self.high
             self.relay.switch(now, full)
             return self.high if full else self.low
         if not self.settings.stops_safe:

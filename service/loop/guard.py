@@ -25,12 +25,14 @@ NEARLY_SAFE = 0.05
 class DirectionGuard(Part):
     """One command, against the measurement that it is known to move."""
 
-    STATE = ("error", "side", "mark", "returning", "age", "mean", "entry", "overruled")
+    STATE = ("error", "side", "mark", "returning", "age", "mean", "inherited", "entry", "overruled")
 
     def __init__(self, excursion: float) -> None:
         self._excursion = excursion
         self.mean = nan
         """Of the recent commands."""
+        self.inherited = inf
+        """On taking over, an error beyond this that the command drives turns it off until that turns."""
         self.reset()
 
     def reset(self) -> None:
@@ -46,6 +48,9 @@ class DirectionGuard(Part):
         self._track(side, side * y, error, action.dead_time)
         memory = min(STALL * action.dead_time, LONGEST_PATIENCE)
         self.mean = last if isnan(self.mean) else self.mean + (last - self.mean) / memory
+        if error > self.inherited and side == action.sign and not self.returning:
+            return 0.0
+        self.inherited = inf
         if error <= self._excursion or (self.returning and not self.overruled):
             self.entry = None
             return wanted
@@ -126,7 +131,7 @@ class OutputGuard(Part):
     STATE = ("started", "smooth", "slow", "recent", "directions", "runaways")
 
     def __init__(self, excursion: float, outputs: int, safe: list[float]) -> None:
-        self._safe, self.started = safe, False
+        self._excursion, self._safe, self.started = excursion, safe, False
         self.directions = [DirectionGuard(excursion) for _ in safe]
         self.runaways = [RunawayGuard(excursion) for _ in range(outputs)]
         self.smooth, self.slow = [nan] * outputs, [nan] * outputs
@@ -175,11 +180,15 @@ class OutputGuard(Part):
         )
         if not leaving:
             self.reset()
+        for direction in self.directions:
+            direction.inherited = self._excursion / 2 if leaving else inf
 
-    def forget(self) -> None:
-        """Samples are about to be skipped."""
+    def forget(self, blind: bool = False) -> None:
+        """Samples are about to be skipped; `blind` if that is for want of a measurement."""
         self.smooth = [nan] * len(self.smooth)
         self.reset()
+        for direction in self.directions:
+            direction.inherited = self._excursion if blind else inf
 
     def reset(self) -> None:
         for direction in self.directions:

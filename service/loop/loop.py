@@ -136,7 +136,7 @@ class Loop(Part):
         interlock.review(now)
         if interlock.lost != was_lost:
             self.orders.overriding = False
-            self.protection.guard.forget()
+            self.protection.guard.forget(blind=True)
             self._gap(now)
         if sampling:
             return self._sample(now)
@@ -192,9 +192,8 @@ class Loop(Part):
             raise FloatingPointError("the controller asked for a command that is not finite")
         if tuner.events or tuner.model is not self._scaled_model:
             self._hear_tuner()
-        allowed = self.protection.limit(
-            scaled if ahead == setpoint else self._between(setpoint, ahead), asked
-        )
+        guarded = scaled if ahead == setpoint else self._between(setpoint, ahead)
+        allowed = self.protection.limit(guarded, asked, bool(orders.program and orders.program.waiting))
         if self.interlock.engaged:
             return self._without_control(now)
         if allowed != asked:
@@ -316,6 +315,7 @@ class Loop(Part):
         self.sampled_at = inf
         self.linked, self.rival, self.orders.overriding = True, None, False
         self.journal.complained = -inf
+        self.orders.restart_ramp()
         for sensor in self.sensors:
             sensor.start(now)
         for actuator in self.actuators:
@@ -361,7 +361,7 @@ class Loop(Part):
             self._hear_tuner()
         # Left on by a loop that now only observes, a relay would be at full power.
         relays = [each for each in self.actuators if each.relay and was_driving and not self.driving]
-        parked = [(each.index, each.park(now)) for each in relays if self.linked]
+        parked = [(each.index, each.park(now, off=True)) for each in relays if self.linked]
         self._hand_over(now, was_driving)
         return [(index, value) for index, value in parked if value is not None]
 
@@ -393,7 +393,7 @@ class Loop(Part):
     def _hand_over(self, now: float, was_driving: bool) -> None:
         for actuator in self.actuators:
             if self.driving and not was_driving:
-                actuator.take_over()
+                actuator.take_over(now)
             elif was_driving and not self.driving:
                 actuator.let_go(now)
 
@@ -408,9 +408,12 @@ class Loop(Part):
         if self.journal.samples:
             self._gap(now)
         self.metronome.advance(now)
+        if not event.stalled:
+            self.orders.restart_ramp()
         for actuator in self.actuators:
             # The last one may not have arrived, and is not to be repeated late.
             actuator.sent = nan
+            actuator.resume(now)
         for sensor in self.sensors:
             sensor.fresh = sensor.told = False
             if event.up:

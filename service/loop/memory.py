@@ -43,6 +43,7 @@ def remember(loop: Loop) -> Memory:
             "command": [actuator.command for actuator in loop.actuators],
             "tripped": [sensor.tripped for sensor in loop.measurements],
             "no_effect": loop.interlock.no_effect,
+            "at_ease": [monitor.ease.copy() for monitor in loop.protection.monitors],
             "relay_on": [_relay_on(actuator) for actuator in loop.actuators],
             "samples": loop.journal.samples,
             "edition": loop.edition,
@@ -75,7 +76,7 @@ def recall(loop: Loop, memory: Memory) -> bool:
     changed = [f"the {key} range, scale or offset" for key in units if units[key] != facts["units"][key]]
     if facts["sample_time"] != loop.sample_time:
         changed.append("the sample time")
-    if _contradicts_sign(facts["model"], settings):
+    if loop.given_model is None and _contradicts_sign(facts["model"], settings):
         changed.append("`tuning.sign`")
     if changed:
         loop.journal.tell(
@@ -151,6 +152,9 @@ def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
     if facts["units"]["command"] == units["command"]:
         for actuator, command in zip(loop.actuators, facts["command"], strict=True):
             actuator.command = command
+        if facts["units"]["measurement"] == units["measurement"]:
+            for monitor, ease in zip(loop.protection.monitors, facts.get("at_ease", ()), strict=False):
+                monitor.ease = list(ease)
         if orders.mode == facts["mode"] == "manual":
             initial = [nan if each.initial is None else each.initial for each in settings.command]
             orders.output = list(facts["output"]) if "initial" in kept else initial

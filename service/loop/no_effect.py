@@ -3,7 +3,7 @@
 Signals are shares of their ranges, and times are samples.
 """
 
-from math import copysign, inf, log1p, nan
+from math import copysign, inf, isnan, log1p, nan
 
 from service.loop.action import Action
 from service.loop.part import Part
@@ -21,51 +21,59 @@ DEAD_TIMES, FEWEST_SAMPLES, WITHOUT_MODEL = 10, 60, 600
 class NoEffectMonitor(Part):
     """One command and its measurement."""
 
-    STATE = ("usual", "way", "start", "best", "worst", "age", "stalled", "failing")
+    STATE = ("ease", "way", "best", "worst", "age", "stalled", "failing")
 
-    def __init__(self, safe: float) -> None:
-        self.usual = safe
-        """The command's recent mean before it reached its limit."""
+    def __init__(self) -> None:
+        self.ease = [nan, nan]
+        """The mean command and measurement when the loop was last at ease, or in other hands."""
         self.reset()
 
     def reset(self, way: float = 0.0) -> None:
         self.way = way
-        self.start = self.best = self.worst = nan
+        self.best = self.worst = nan
         self.age = self.stalled = 0
         self.failing = False
 
-    def rest(self, command: float, memory: float) -> None:
+    def rest(self, y: float, command: float, memory: float) -> None:
         """One sample with nothing to watch."""
-        self.usual += (command - self.usual) / memory
+        usual, level = self.ease
+        self.ease = (
+            [command, y]
+            if isnan(usual)
+            else [usual + (command - usual) / memory, level + (y - level) / memory]
+        )
         if self.age:
             self.reset()
 
-    def review(self, y: float, setpoint: float, command: float, action: Action | None) -> bool:
+    def review(self, y: float, error: float, last: float, command: float, action: Action | None) -> bool:
         """Take one sample in `auto`, and say whether the command is without effect."""
-        way = copysign(1, setpoint - y)
-        if way != self.way or abs(setpoint - y) < LEAST_ERROR:
+        if abs(error) < LEAST_ERROR:
+            self.rest(y, command, least_wait(action))
+            return False
+        way = copysign(1, error)
+        if isnan(self.ease[0]) or (self.age and way != self.way):
+            self.ease = [last, y]
+        if way != self.way:
             self.reset(way)
         pushing = action is None or (command > 0.5) == (way == action.sign)
-        at_limit = pushing and not AT_LIMIT < command < 1 - AT_LIMIT and abs(setpoint - y) >= LEAST_ERROR
-        level = way * y
+        at_limit, level = pushing and not AT_LIMIT < command < 1 - AT_LIMIT, way * y
         if not self.age:
             if not at_limit:
-                self.rest(command, least_wait(action))
                 return False
-            self.start = self.best = self.worst = level
+            self.best, self.worst = way * self.ease[1], level
         # A command that leaves its limit for a while, as after a lost sensor, only stops the clock.
         self.age, self.stalled = self.age + at_limit, self.stalled + at_limit
         self.best, self.worst = max(self.best, level), min(self.worst, level)
         if level > self.worst + PROGRESS:
             self.worst, self.stalled, self.failing = level, 0, False
         self.failing = self.failing or (
-            at_limit and self._falls_short(level, abs(command - self.usual), action)
+            at_limit and self._falls_short(level, abs(command - self.ease[0]), action)
         )
         return self.failing
 
     def _falls_short(self, level: float, step: float, action: Action | None) -> bool:
         # A measurement that rose and levelled off has a setpoint out of reach; one that fell back has not.
-        moved, fell = level - self.start, self.best - level > SHORTFALL
+        moved, fell = level - self.way * self.ease[1], self.best - level > SHORTFALL
         if action is None or action.dead_time == inf:
             return self.stalled > WITHOUT_MODEL and (moved < PROGRESS or fell)
         expected = step * action.effect(self.age)

@@ -8,11 +8,14 @@ from service.loop.part import Part
 from service.loop.program import Program
 from service.values import excerpt, to_number, to_word
 
+# A ramp starts again if its first reading is this share of the range from each of the next two.
+CONFIRMING_READINGS, WILD_START = 3, 0.05
+
 
 class Orders(Part):
     """Each `set_` method changes nothing and raises ValueError, with the reason, to refuse."""
 
-    STATE = ("mode", "setpoint", "working", "output", "overriding")
+    STATE = ("mode", "setpoint", "working", "output", "overriding", "first_readings")
 
     def __init__(self, settings: LoopSettings) -> None:
         self.settings = settings
@@ -22,6 +25,7 @@ class Orders(Part):
         self.output = [nan] * len(settings.command)  # NaN: wherever the actuator is
         self.overriding = False  # the output was given knowing that a sensor is lost
         self.program: Program | None = None
+        self.first_readings: list[list[float]] = []  # of the ramp, until its start is confirmed
         self.ramp_steps = [rate * settings.sample_time for rate in settings.setpoint_ramp or ()]
 
     def set_mode(self, text: str) -> None:
@@ -46,15 +50,25 @@ class Orders(Part):
         self.output = _numbers(text, [each.range for each in self.settings.command])
 
     def restart_ramp(self) -> None:
-        self.working = [nan] * len(self.working)
+        self.working, self.first_readings = [nan] * len(self.working), []
 
     def ramp(self, measured: list[float]) -> list[float]:
         """Move the working setpoint one sample on. A ramp starts from the measurement."""
+        if len(self.first_readings) < CONFIRMING_READINGS:
+            self.first_readings = [*self.first_readings, measured]
+            if len(self.first_readings) == CONFIRMING_READINGS:
+                self._drop_wild_start()
         steps = self.ramp_steps or [inf] * len(measured)
         for i, (target, step) in enumerate(zip(self.setpoint, steps, strict=True)):
             start = measured[i] if isnan(self.working[i]) else self.working[i]
             self.working[i] = min(max(target, start - step), start + step)
         return self.working
+
+    def _drop_wild_start(self) -> None:
+        for i, (first, *later) in enumerate(zip(*self.first_readings, strict=True)):
+            low, high = self.settings.measurement[i].range
+            if min(abs(first - each) for each in later) > WILD_START * (high - low):
+                self.working[i] = nan
 
 
 def _numbers(text: str, ranges: list[tuple[float, float]]) -> list[float]:

@@ -12,6 +12,8 @@ from service.loop.program import Program
 
 # A stream of setpoints is a ramp once this many changes in a row agree in slope within this factor.
 AGREEING, SIMILAR = 3, 2.0
+# It ends unannounced, and is then overshot by what was added: so at most this share of the range.
+MOST_AHEAD = 0.02
 # It has ended when the next change is this many of its intervals late.
 OVERDUE = 1.5
 
@@ -24,18 +26,19 @@ class SetpointStream(Part):
     def __init__(self) -> None:
         self.value, self.age, self.interval, self.slope, self.agreeing = nan, 0, 0, 0.0, 0
 
-    def ahead(self, value: float, lead: float) -> float:
+    def ahead(self, value: float, lead: float, span: float) -> float:
         """Take this sample's setpoint, and return where it will be `lead` samples on."""
         self.age += 1
         if value != self.value:
             slope = (value - self.value) / self.age
             similar = 1 / SIMILAR < slope / self.slope < SIMILAR if self.slope else False
-            # Changes further apart than the loop's own lag are steps.
-            self.agreeing = self.agreeing + 1 if similar and self.age <= lead else 1
+            # Changes that are not well within the loop's own lag are steps.
+            self.agreeing = self.agreeing + 1 if similar and self.age <= max(lead / 4, 1) else 1
             self.value, self.interval, self.slope, self.age = value, self.age, slope, 0
         if self.agreeing < AGREEING or self.age > OVERDUE * self.interval:
             return value
-        return value + self.slope * lead
+        samples = min(lead, (self.agreeing - 1) * self.interval / 2)
+        return value + min(max(self.slope * samples, -MOST_AHEAD * span), MOST_AHEAD * span)
 
     def has_ended(self, lead: float) -> bool:
         return self.age > OVERDUE * lead + 1

@@ -38,6 +38,8 @@ class Program:
     elapsed: float = 0.0
     waiting: bool = False
     """For the plant to catch up."""
+    first_rate: float | None = None
+    """Until a first ramp has begun: its rate, or 0 if it has a duration."""
 
     @classmethod
     def requested(
@@ -53,10 +55,7 @@ class Program:
             origin = "setpoint" if first.hold else "measurement"
             raise ValueError(f"segment 1 starts from the {origin}, which is not known yet")
         ranges = [each.setpoint_range for each in settings.measurement]
-        level, legs = (
-            [min(max(value, low), high) for value, (low, high) in zip(level, ranges, strict=True)],
-            [],
-        )
+        level, legs = _within(level, ranges), []
         for number, segment in enumerate(segments, 1):
             end = list(segment.to or level)
             distance = max(abs(b - a) for a, b in zip(level, end, strict=True))
@@ -65,7 +64,7 @@ class Program:
                 raise ValueError(f"segment {number}: at that rate it would take over a year")
             legs.append(Leg(level, end, seconds, segment.within or inf))
             level = end
-        return cls(name, legs)
+        return cls(name, legs, first_rate=first.rate or (0.0 if first.over else None))
 
     @property
     def setpoint(self) -> list[float]:
@@ -74,6 +73,16 @@ class Program:
     @property
     def title(self) -> str:
         return f"The program {excerpt(self.name)}" if self.name else "The program"
+
+    def begin(self, measured: list[float], ranges: list[tuple[float, float]]) -> None:
+        """A first ramp starts from where the plant is once it is under control."""
+        if self.first_rate is not None:
+            leg, start = self.legs[0], _within(measured, ranges)
+            distance = max(abs(b - a) for a, b in zip(start, leg.end, strict=True))
+            self.legs[0] = leg._replace(
+                start=start, seconds=distance / self.first_rate if self.first_rate else leg.seconds
+            )
+            self.first_rate = None
 
     def advance(self, seconds: float, measured: list[float]) -> bool:
         """Let this much time pass, as far as the plant keeps up. False once the program is over."""
@@ -107,7 +116,12 @@ class Program:
             fields["index"],
             fields["elapsed"],
             fields["waiting"],
+            fields["first_rate"],
         )
+
+
+def _within(values: list[float], ranges: list[tuple[float, float]]) -> list[float]:
+    return [min(max(value, low), high) for value, (low, high) in zip(values, ranges, strict=True)]
 
 
 def _parse(text: str, settings: LoopSettings) -> Segments:

@@ -1,6 +1,6 @@
 """The output guard and the no-effect monitors of one loop, and what they report."""
 
-from math import isnan
+from math import copysign, isnan
 
 from estimators import ModelMatrix
 from service.config.loop import LoopSettings
@@ -37,7 +37,7 @@ class Protection(Part):
         predictive = settings.controller is not None and settings.controller.kind == "predictive"
         self._soft = soft_limits(settings).tolist() if predictive else None
         self.guard = OutputGuard(settings.tuning.excursion, len(sensors), self._safe)
-        self.monitors = [NoEffectMonitor(each) for each in self._safe]
+        self.monitors = [NoEffectMonitor() for _ in self._safe]
         self.resting = False
         self.guarding = 0
         """Samples until the present intervention counts as over."""
@@ -46,23 +46,23 @@ class Protection(Part):
         self.use_model(None)
 
     def use_model(self, model: ModelMatrix | None) -> None:
-        """`model` is scaled. A given sign stands, whatever it says."""
+        """`model` is scaled."""
         settings = self._settings
         actions = model_actions(model, len(self._actuators), settings.sample_time) if model else []
-        if settings.tuning.sign:
-            sign = 1.0 if settings.tuning.sign == "positive" else -1.0
-            actions = [each._replace(gain=sign * abs(each.gain)) for each in actions] or [Action(0, sign)]
+        if settings.tuning.sign and not actions:
+            actions = [Action(0, 1.0 if settings.tuning.sign == "positive" else -1.0)]
         self.actions = actions if all(each.gain for each in actions) else []
         self._has_model = model is not None and bool(self.actions)
         self._memories = [least_wait(each) for each in self.actions]
 
     def spare_effort(self, command: int) -> float:
         """How far the command could still go from its recent mean, away from its safe value."""
-        return float(self._safe[command] <= 0.5) - self.monitors[command].usual
+        return float(self._safe[command] <= 0.5) - self.monitors[command].ease[0]
 
-    def limit(self, setpoint: list[float], wanted: list[float]) -> list[float]:
-        """One sample in `auto`: the scaled commands to send in place of `wanted`."""
-        if self._is_on_setpoint(setpoint, wanted):
+    def limit(self, setpoint: list[float], wanted: list[float], waiting: bool = False) -> list[float]:
+        """One sample in `auto`: the scaled commands to send in place of `wanted`. A program that is `waiting`
+        keeps the error small, however far behind the plant is."""
+        if not waiting and self._is_on_setpoint(setpoint, wanted):
             return wanted
         y, last = self._signals()
         if self._soft:
@@ -75,7 +75,7 @@ class Protection(Part):
             ]
         if commands != wanted or self.guarding:
             self._report_guard(y, setpoint, wanted, commands)
-        self._monitor(y, setpoint, commands)
+        self._monitor(y, setpoint, last, commands, waiting)
         return commands
 
     def _is_on_setpoint(self, setpoint: list[float], commands: list[float]) -> bool:
@@ -90,7 +90,7 @@ class Protection(Part):
             self.resting = True
             self.guard.forget()
         for j, monitor in enumerate(self.monitors):
-            monitor.rest(commands[j], self._memories[j])
+            monitor.rest(setpoint[self.actions[j].output], commands[j], self._memories[j])
         return True
 
     def follow(self, setpoint: list[float]) -> None:
@@ -101,8 +101,11 @@ class Protection(Part):
         self.guarding, self.resting = 0, False
         # A sensor that comes and goes must not keep the alarm away, so an interlock resets nothing.
         if not self._interlock.engaged:
-            for monitor in self.monitors:
+            for j, monitor in enumerate(self.monitors):
+                action = self.actions[j] if self.actions else None
                 monitor.reset()
+                if not isnan(last[j]):
+                    monitor.rest(y[action.output if action else 0], last[j], least_wait(action))
             self._clear_alarm("The loop is no longer in control.")
 
     def _signals(self) -> tuple[list[float], list[float]]:
@@ -135,14 +138,16 @@ class Protection(Part):
             return self.actions[command].output
         return max(range(len(y)), key=lambda i: abs(y[i] - setpoint[i]))
 
-    def _monitor(self, y: list[float], setpoint: list[float], commands: list[float]) -> None:
+    def _monitor(
+        self, y: list[float], setpoint: list[float], last: list[float], commands: list[float], waiting: bool
+    ) -> None:
         failing, actions = None, self.actions
         for j, monitor in enumerate(self.monitors):
             i = self._output(j, y, setpoint)
-            if monitor.review(y[i], setpoint[i], commands[j], actions[j] if actions else None):
+            error = copysign(1, setpoint[i] - y[i]) if waiting else setpoint[i] - y[i]
+            if monitor.review(y[i], error, last[j], commands[j], actions[j] if actions else None):
                 failing = i, j
-                # Latching a command that is already the safe one would only keep the loop from returning.
-                if self._settings.on_no_effect == "safe" and abs(commands[j] - self._safe[j]) > AT_LIMIT:
+                if self._settings.on_no_effect == "safe" and self._is_safer(j, commands[j]):
                     self._latch(i, j)
                     return
         if failing is None:
@@ -150,6 +155,11 @@ class Protection(Part):
                 self._clear_alarm("The measurement is moving towards its setpoint again.")
         elif not self.alarm:
             self._raise_alarm(*failing, "Control goes on.")
+
+    def _is_safer(self, j: int, command: float) -> bool:
+        """Whether a latch would help. A safe command that is only `initial` may never turn anything on."""
+        cut = command - self._safe[j]
+        return (cut if self._settings.command[j].safe is None else abs(cut)) > AT_LIMIT
 
     def _latch(self, output: int, command: int) -> None:
         self._raise_alarm(output, command, "The safe command is sent until the mode is set again.")

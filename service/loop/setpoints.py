@@ -38,7 +38,7 @@ class Setpoints(Part):
         if orders.program:
             ahead = self._along(orders.program, lags)
         else:
-            ahead, self.started = list(map(SetpointStream.ahead, self.streams, now, lags)), None
+            ahead, self.started = self._extrapolated(now, lags), None
         if orders.ramp_steps:
             now = orders.ramp([each.value for each in self._sensors])
             ahead = list(map(along_ramp, now, ahead, orders.ramp_steps, lags))
@@ -50,7 +50,21 @@ class Setpoints(Part):
             ]
         return now, ahead
 
+    def _extrapolated(self, now: list[float], lags: list[float]) -> list[float]:
+        """A guess, so it goes at most half of the way to a trip or a soft limit."""
+        ahead = []
+        for i, (value, sensor) in enumerate(zip(now, self._sensors, strict=True)):
+            soft_low, soft_high = self._orders.settings.measurement[i].soft.ends
+            low, high = (
+                min(max(sensor.trip_low, soft_low), value),
+                max(min(sensor.trip_high, soft_high), value),
+            )
+            guess = self.streams[i].ahead(value, lags[i], sensor.span)
+            ahead.append(min(max(guess, (value + low) / 2), (value + high) / 2))
+        return ahead
+
     def _advance(self, program: Program) -> None:
+        program.begin([each.value for each in self._sensors], self._ranges)
         index, running = (
             program.index,
             program.advance(self._sample_time, [each.value for each in self._sensors]),

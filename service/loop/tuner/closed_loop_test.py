@@ -156,7 +156,7 @@ class ClosedLoopTest:
         else:
             command = self._step(posterior.rising, last, reach, excursion, sign, events)
         self.approach.update(y, self.search.dead_time)
-        if self.came_from and not self.swings:
+        if self.came_from and (not self.swings or self.came_from * self.offset.error < -FAR * swing):
             command = self._braked(command, sign or self.direction)
         if error > FAR * swing:
             self.region.rest = None

@@ -31,10 +31,11 @@ def running(program="firing", table=TABLE):
 @pytest.mark.parametrize("program", ["firing", FIRING], ids=["named", "sent"])
 def test_the_setpoint_follows_the_segments(program):
     bench = running(program)
-    start = bench.state["setpoint"]
     setpoints = [bench.run(1)[0] and bench.state["setpoint"] for _ in range(130)]
     times = 10 * np.arange(1, 120)
-    assert setpoints[:119] == pytest.approx(np.interp(times, [0, 600, 900, 1200], [start, 230, 230, 200]))
+    assert setpoints[:119] == pytest.approx(
+        np.interp(times, [0, 600, 900, 1200], [170, 230, 230, 200]), abs=0.3
+    )
     assert (setpoints[-1], bench.state["program"], bench.kinds[-1]) == (150, None, "program_ended")
 
 
@@ -187,3 +188,27 @@ def test_a_step_that_takes_heat_is_started_for_in_time_and_a_setback_is_not():
     assert 345 <= np.argmax(outputs > 218) <= 375
     assert outputs[450:720] == pytest.approx(220, abs=0.5)
     assert "guard_engaged" not in bench.kinds
+
+
+@pytest.mark.parametrize(
+    ("steps", "samples"), [((180, 190, 200), 12), (range(171, 201), 1)], ids=["three", "a stream"]
+)
+def test_setpoint_changes_that_stop_do_not_reach_a_trip(steps, samples):
+    model = ModelMatrix(((Process(3.0, 60, delay=10).model(10),),))
+    plant = LagPlant(Dynamics(gain=3.0, lags=(600.0,), dead_time=100, ambient=20), 10, 50, 0.05)
+    bench = Bench(oven(measurement={"trip": {"high": 208}}), model, plant)
+    bench.run(100)
+    for setpoint in steps:
+        bench.request("setpoint", setpoint)
+        bench.run(samples)
+    assert bench.run(100).max() < 205
+
+
+def test_a_first_ramp_starts_from_where_control_finds_the_plant():
+    bench = Bench(oven(mode="manual"))
+    bench.run(5)
+    bench.request("program", '[{"to": 200, "rate": 0.01}]')
+    bench.request("output", 0)
+    bench.run(100)
+    bench.request("mode", "auto")
+    assert bench.run(30)[-1] == pytest.approx(23, abs=1)

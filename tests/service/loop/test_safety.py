@@ -230,7 +230,7 @@ class TestNoEffect:
     def test_with_no_model_yet(self):
         table = oven(on_no_effect="safe", tuning={"sign": "positive"}, command={"initial": 0})
         bench = Bench(table, model=None)
-        read_the_room(bench, 1000)
+        read_the_room(bench, 1500)
         assert (bench.state["phase"], bench.actuator) == ("tripped", 0)
 
     def test_a_long_heat_up_or_cold_water_is_no_alarm(self):
@@ -330,3 +330,104 @@ def test_a_failing_predictive_solver_is_an_event(monkeypatch):
     bench.request("setpoint", 290)
     assert bench.run(100)[-1] == pytest.approx(290, abs=1)
     assert bench.loop.journal.totals["solver_failed"] >= 1
+
+
+LATCHING = {"command": {"safe": 0}, "on_no_effect": "safe"}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"setpoint": 292}, {"setpoint": 240, "measurement": {"range": [0, 1300]}}],
+    ids=["high duty", "wide range"],
+)
+def test_a_fallen_probe_is_noticed_with_little_power_to_spare(keys):
+    bench = Bench(oven(**LATCHING, **keys))
+    bench.run(400)
+    read_the_room(bench, 400)
+    assert (bench.state["phase"], bench.actuator) == ("tripped", 0)
+
+
+def test_a_program_that_waits_does_not_hide_a_fallen_probe():
+    bench = Bench(oven(mode="manual", **LATCHING))
+    bench.request("output", 0)
+    bench.run(150)
+    bench.request("program", '[{"to": 200, "over": "1h", "within": 5}]')
+    bench.request("mode", "auto")
+    read_the_room(bench, 2000)
+    assert (bench.state["phase"], bench.actuator) == ("tripped", 0)
+
+
+@pytest.mark.parametrize("interruption", ["manual", "restart"])
+def test_an_interruption_below_an_unreachable_setpoint_latches_nothing(interruption):
+    table = oven(setpoint=380, measurement={"range": [0, 400]}, **LATCHING)
+    bench = Bench(table)
+    bench.run(400)
+    if interruption == "restart":
+        bench = bench.restarted(table | {"tuning": {"speed": 0.4}})
+    else:
+        bench.request("mode", "manual")
+        bench.run(1)
+        bench.request("mode", "auto")
+    bench.run(300)
+    assert (bench.actuator, "no_effect" in bench.kinds) == (100, False)
+
+
+def test_a_latch_turns_nothing_on_by_default():
+    bench = Bench(oven(on_no_effect="safe"))
+    bench.run(100)
+    for _ in range(300):
+        bench.feed(Reading(0, 250.0))
+        bench.run(1, read=False)
+    assert (bench.actuator, "no_effect" in bench.kinds) == (0, True)
+
+
+def test_a_plant_that_the_safe_command_overheated_is_cut_as_the_sensor_returns():
+    bench = Bench(oven(setpoint=60))
+    bench.run(100)
+    bench.run(50, read=False)
+    assert bench.feed(Reading(0, bench.plant.measure())) == [0]
+    assert bench.run(200)[-1] == pytest.approx(60, abs=1)
+
+
+def test_a_relay_owes_nothing_for_an_outage():
+    bench = Bench(oven(mode="manual", command={"safe": 0, "relay": {"period": 600}}))
+    bench.request("output", 10)
+    bench.run(200)
+    bench.feed(Link(False))
+    bench.wait(7200)
+    bench.feed(Link(True))
+    sent = len(bench.sent)
+    bench.run(200)
+    pulses = [b[0] - a[0] for a, b in itertools.pairwise(bench.sent[sent:]) if a[1]]
+    assert sum(pulses) == pytest.approx(200, abs=60)
+
+
+@pytest.mark.parametrize("safe", ["hold", 100])
+def test_observe_turns_a_relay_off(safe):
+    bench = Bench(oven(mode="manual", command={"safe": safe, "relay": {"period": 600}}))
+    bench.request("output", 100)
+    bench.run(5)
+    bench.request("mode", "observe")
+    assert bench.actuator == 0
+
+
+@pytest.mark.parametrize("absence", ["restart", "outage"])
+def test_a_ramp_starts_again_from_a_plant_that_cooled_meanwhile(absence):
+    table = oven(setpoint_ramp=0.02)
+    bench = Bench(table)
+    bench.run(100)
+    for _ in range(100):
+        bench.plant.advance(0)
+    if absence == "restart":
+        bench = bench.restarted(table)
+    else:
+        bench.feed(Link(False))
+        bench.feed(Link(True))
+    assert bench.run(60)[-1] < 20 + 0.02 * 600 + 5
+
+
+def test_the_guard_follows_a_model_file_that_the_sign_contradicts():
+    bench = Bench(oven(tuning={"sign": "negative"}))
+    bench.run(50)
+    bench.request("setpoint", 100)
+    assert bench.run(300).max() < 175

@@ -158,7 +158,7 @@ class Protection(Part):
 
     def _is_safer(self, j: int, command: float) -> bool:
         """Whether a latch would help. A safe command that is only `initial` may never turn anything on."""
-        cut = command - self._safe[j]
+        cut: float = command - self._safe[j]
         return (cut if self._settings.command[j].safe is None else abs(cut)) > AT_LIMIT
 
     def _latch(self, output: int, command: int) -> None:

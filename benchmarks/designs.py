@@ -10,7 +10,7 @@ from scipy.signal import cont2discrete, lfilter
 import controllers
 from controllers import DesignError, Law
 from estimators import Model
-from estimators._jit import Vector
+from estimators.jit import Vector
 
 PLANTS = 300
 SAMPLES = 20_000

@@ -18,8 +18,8 @@ import tclab
 from benchmarks.loop import Exchange, Table, connect, minimal_table
 from controllers import MultivariableController
 from estimators import Model, ModelMatrix
-from estimators._jit import Matrix, Vector
-from estimators.process import Process
+from estimators.jit import Matrix, Vector
+from estimators.models.process import Process
 
 Figures = dict[str, float]
 

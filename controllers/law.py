@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 
 
 class DesignError(ValueError):

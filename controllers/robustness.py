@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from controllers._polynomial import Complex, add, evaluate, multiply, padded, roots
 from controllers.law import Law
+from controllers.polynomial._polynomial import Complex, add, evaluate, multiply, padded, roots
 from estimators import Model
-from estimators._jit import Vector
+from estimators.jit import Vector
 
 Response = Callable[[Vector], Complex]
 

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from estimators import _memory
-from estimators._checks import positive, whole
-from estimators._jit import Vector
+from estimators.checks import positive, whole
+from estimators.jit import Vector
+from estimators.recursive import _memory
 
 __all__ = [
     "Adaptive",

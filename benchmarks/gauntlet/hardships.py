@@ -18,7 +18,7 @@ from scipy.signal import lfilter
 from benchmarks.gauntlet.plants import NOISE, Plant, batch, hold, lags, sampling
 from benchmarks.gauntlet.rivals import advance
 from benchmarks.loop import build
-from estimators._jit import Vector
+from estimators.jit import Vector
 
 # A loop has run away if it leaves its range, or strays this far beyond every level it was asked for.
 RUNAWAY = 0.3

@@ -18,8 +18,8 @@ from scipy.signal import lfilter
 from statsmodels.tsa.statespace import kalman_smoother as peer
 
 from estimators import Audix, Model, kalman_smoother, riv
-from estimators._jit import Vector
-from estimators._polynomials import reflected
+from estimators.jit import Vector
+from estimators.models.polynomials import reflected
 
 Task = Callable[[], object]
 PLANT = Model([1, -1.5, 0.7], [1, 0.5], [1, 0.5], [1, -0.9])

@@ -14,7 +14,7 @@ import padasip
 from benchmarks.gauntlet.plants import Trial, batch
 from benchmarks.gauntlet.scoring import UNITS, Process
 from benchmarks.loop import InProcess
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.loop.inputs import Input, Reading, Request
 
 # Microseconds. A step that takes longer than this has done a review, or a slice of a fit or a design.

@@ -5,7 +5,7 @@ from math import copysign, expm1, inf, prod
 from typing import NamedTuple
 
 from estimators import ModelMatrix
-from estimators.process import Process
+from estimators.models.process import Process
 
 
 class Action(NamedTuple):

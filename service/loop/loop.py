@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from estimators.model_matrix import ModelMatrix
+from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop import inputs
 from service.loop.actuator import ASTRAY_SAMPLES, Actuator

@@ -10,8 +10,8 @@ from math import inf, isnan, nan
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from estimators.model_matrix import ModelMatrix
-from estimators.process import Process
+from estimators.models.model_matrix import ModelMatrix
+from estimators.models.process import Process
 from service.config.loop import LoopSettings
 from service.loop.actuator import Actuator
 from service.loop.loop import Loop

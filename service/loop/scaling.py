@@ -4,8 +4,8 @@ from math import inf
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector
-from estimators.model_matrix import ModelMatrix
+from estimators.jit import Matrix, Vector
+from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop.tuner import Setup
 

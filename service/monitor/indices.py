@@ -4,7 +4,7 @@ from math import nan
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 
 # Past values that predict the error. More would fit noise in a short record.
 PREDICTOR_ORDER = 20

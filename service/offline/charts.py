@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.page import Chart
 from service.offline.words import shortened
 

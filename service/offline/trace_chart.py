@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline import charts
 from service.offline.page import Chart
 from service.offline.traces import Decision, Trace

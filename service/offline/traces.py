@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.config.loop import LoopSettings
 from service.offline.words import plain
 from service.storage.recording import Sample

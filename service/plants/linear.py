@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators import Model, ModelMatrix
-from estimators._jit import Vector
+from estimators.jit import Vector
 
 # A root this near 1 is an integrator, and has no time constant to stretch.
 _AT_ONE = 1e-7

@@ -4,7 +4,7 @@ from dataclasses import replace
 from math import isclose
 from pathlib import Path
 
-from estimators.model_matrix import ModelMatrix
+from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
 from service.errors import InputError
 from service.loop.loop import Loop

@@ -13,9 +13,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
-from estimators._checks import MAX_DELAY
-from estimators.model import Model
-from estimators.model_matrix import ModelMatrix
+from estimators.checks import MAX_DELAY
+from estimators.models.model import Model
+from estimators.models.model_matrix import ModelMatrix
 from service.errors import InputError
 
 FORMAT = "selftune-model"

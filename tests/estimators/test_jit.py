@@ -3,9 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-INNER = "from estimators._jit import kernel\nOFFSET = {}\n@kernel\ndef inner(x):\n    return {} * x\n"
+INNER = "from estimators.jit import kernel\nOFFSET = {}\n@kernel\ndef inner(x):\n    return {} * x\n"
 OUTER = """
-from estimators._jit import kernel
+from estimators.jit import kernel
 from inner import OFFSET, inner
 @kernel
 def outer(x):

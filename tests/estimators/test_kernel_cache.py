@@ -24,7 +24,7 @@ def start(tmp_path, monkeypatch):
     """Imports kernels afresh and runs them. Gives the names of those from the cache, and the warnings."""
     source = tmp_path / "program.py"
     kernels = "".join(f"@kernel\ndef {name}(x):\n    return x + {i}\n" for i, name in enumerate(NAMES))
-    source.write_text(f"from estimators._jit import kernel\n{kernels}")
+    source.write_text(f"from estimators.jit import kernel\n{kernels}")
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
 
     def run(names=NAMES):

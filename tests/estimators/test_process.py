@@ -5,10 +5,10 @@ from scipy.signal import cont2discrete, lfilter
 from scipy.stats import multivariate_normal
 
 from estimators import Model
-from estimators.process import Process, frequency_response
-from estimators.process_fit import ProcessFit, coordinates, prior_precision
-from estimators.process_guess import FAMILIES, guess
-from estimators.process_likelihood import Record, strength, surprise, whiten
+from estimators.batch.process_fit import ProcessFit, coordinates, prior_precision
+from estimators.batch.process_guess import FAMILIES, guess
+from estimators.batch.process_likelihood import Record, strength, surprise, whiten
+from estimators.models.process import Process, frequency_response
 
 PLANTS = [
     Process(1.3, 20, 0.3, 1, 0, 4.4),

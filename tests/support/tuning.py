@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators import ModelMatrix
-from estimators.process import Process
+from estimators.models.process import Process
 from service.config.tuning import TuningSettings
 from service.loop.tuner import SelfTuner, Setup
 

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from estimators import Model, ModelMatrix
-from estimators._jit import Matrix, Vector
-from estimators.process import Process, frequency_response, loaded_channel, time_scale
-from estimators.process_fit import ProcessFit
-from estimators.process_likelihood import Record, Surprise, strength, surprise
+from estimators.batch.process_fit import ProcessFit
+from estimators.batch.process_likelihood import Record, Surprise, strength, surprise
+from estimators.jit import Matrix, Vector
+from estimators.models.process import Process, frequency_response, loaded_channel, time_scale
 
 # Rows. A plant slower than this is sampled needlessly fast, and is run at a longer stride.
 LONGEST_HORIZON = 64

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector, lean_kernel
+from estimators.jit import Matrix, Vector, lean_kernel
 
 # A readback may differ from the command by this share of the range through miscalibration or rounding. The
 # difference is made up, or it would be a lasting error; more than this is an override, and is believed.

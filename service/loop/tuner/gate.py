@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators import ModelMatrix
-from estimators.process_likelihood import Record
+from estimators.batch.process_likelihood import Record
 from service.loop.tuner.belief import Belief
 from service.loop.tuner.history import History
 

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector, kernel, lean_kernel
-from estimators.process_likelihood import FINEST_NOISE, Record
+from estimators.batch.process_likelihood import FINEST_NOISE, Record
+from estimators.jit import Matrix, Vector, kernel, lean_kernel
 from service.loop.tuner.noise import is_spike, sensor_noise
 
 # Rows kept. A loop's time scale is held under about 64 rows, so this is thirty of them or more.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators import ModelMatrix
-from estimators.process import SHORTEST_HORIZON, Process, time_scale
+from estimators.models.process import SHORTEST_HORIZON, Process, time_scale
 from service.loop.tuner import gate
 from service.loop.tuner.belief import LONGEST_HORIZON, Belief
 from service.loop.tuner.context import Context

@@ -3,8 +3,8 @@
 import numpy as np
 
 from controllers import Limits
-from controllers.multivariable.design import WeightSearch
-from estimators._jit import Vector
+from controllers.state_space.design import WeightSearch
+from estimators.jit import Vector
 from service.loop.tuner.belief import Belief
 from service.loop.tuner.setup import Setup
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.process import Process
-from estimators.process_likelihood import Record
+from estimators.batch.process_likelihood import Record
+from estimators.models.process import Process
 from service.loop.tuner import gate
 from service.loop.tuner.belief import Belief
 from service.loop.tuner.context import Context

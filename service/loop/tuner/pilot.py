@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from controllers import Controller, Law, Margins, margins
-from controllers.multivariable.design import Design
-from controllers.multivariable.margins import design_margins
-from controllers.multivariable.predictive import Predictive
-from controllers.multivariable.regulator import Regulator
-from estimators._jit import Vector, lean_kernel
+from controllers.state_space.design import Design
+from controllers.state_space.margins import design_margins
+from controllers.state_space.predictive import Predictive
+from controllers.state_space.regulator import Regulator
+from estimators.jit import Vector, lean_kernel
 from service.loop.tuner.history import History
 from service.loop.tuner.watchdog import Oscillation, SpikeScreen
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.loop.tuner import gate
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.liveliness import Liveliness

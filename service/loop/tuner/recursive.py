@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from estimators import Model, ModelMatrix
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.loop.estimator_table import build_estimator
 from service.loop.tuner.history import History
 from service.loop.tuner.setup import Setup

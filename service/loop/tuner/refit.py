@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from estimators._jit import Vector
-from estimators.process import Process, loaded_channel
-from estimators.process_fit import WIDTH, ProcessFit, coordinates, prior_precision
-from estimators.process_guess import FAMILIES, guess
-from estimators.process_likelihood import Record
+from estimators.batch.process_fit import WIDTH, ProcessFit, coordinates, prior_precision
+from estimators.batch.process_guess import FAMILIES, guess
+from estimators.batch.process_likelihood import Record
+from estimators.jit import Vector
+from estimators.models.process import Process, loaded_channel
 from service.loop.tuner.noise import noise_level
 
 # Rows put through the filter in one slice: about a millisecond.

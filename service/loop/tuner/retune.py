@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from estimators._jit import Vector
-from estimators.process import SHORTEST_HORIZON
+from estimators.jit import Vector
+from estimators.models.process import SHORTEST_HORIZON
 from service.loop.tuner.belief import Belief
 from service.loop.tuner.context import Context
 from service.loop.tuner.gate import Candidate

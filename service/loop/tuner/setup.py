@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from estimators import ModelMatrix
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.config.controllers import ControllerSettings
 from service.config.estimators import EstimatorSettings
 from service.config.tuning import TuningSettings

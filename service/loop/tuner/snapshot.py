@@ -7,32 +7,24 @@ from typing import Any
 import numpy as np
 
 from controllers import Law, Limits
-from controllers.multivariable.design import Design, WeightSearch
-from controllers.multivariable.predictive import Predictive
-from controllers.multivariable.regulator import Regulator
+from controllers.state_space.design import Design, WeightSearch
+from controllers.state_space.predictive import Predictive
+from controllers.state_space.regulator import Regulator
 from estimators import Model, ModelMatrix
-from estimators.process import Process
-from estimators.process_fit import ProcessFit
-from estimators.process_likelihood import Record
+from estimators.batch.process_fit import ProcessFit
+from estimators.batch.process_likelihood import Record
+from estimators.models.process import Process
+from service.loop.tuner import commissioning
 from service.loop.tuner.belief import Belief
-from service.loop.tuner.closed_loop_test import ClosedLoopTest
-from service.loop.tuner.commissioning import Commissioning
 from service.loop.tuner.edges import Disturbances, Drive
-from service.loop.tuner.fence import Fence
-from service.loop.tuner.filter_bank import FilterBank
-from service.loop.tuner.first_step import FirstStep
 from service.loop.tuner.gate import Candidate
 from service.loop.tuner.history import History
 from service.loop.tuner.learner import Learner
-from service.loop.tuner.listening import Baseline, Listening
 from service.loop.tuner.liveliness import Liveliness
 from service.loop.tuner.pilot import Pilot, ScaledController
 from service.loop.tuner.probe import Probe
 from service.loop.tuner.refit import Refit
-from service.loop.tuner.relay import Relay
 from service.loop.tuner.retune import Retune
-from service.loop.tuner.step_bounds import FirstApproach, Offset, TrustRegion
-from service.loop.tuner.step_search import StepSearch
 from service.loop.tuner.supervisor import Redesign, Supervisor
 from service.loop.tuner.territory import Territory
 from service.loop.tuner.watchdog import Oscillation, SpikeScreen
@@ -43,16 +35,13 @@ CLASSES: dict[str, Any] = {
     for group in (
         (Model, ModelMatrix, Process, ProcessFit, Record),
         (Design, Limits, Predictive, Regulator, WeightSearch),
-        (ClosedLoopTest, FilterBank, FirstApproach, Offset, StepSearch, TrustRegion),
-        (Baseline, Commissioning, Fence, FirstStep, Listening, Relay),
+        commissioning.CLASSES,
         (Belief, Candidate, History, Learner, Liveliness, Probe, Refit),
         (Oscillation, Pilot, Redesign, Retune, SpikeScreen, Supervisor, Territory),
         (Disturbances, Drive),
     )
     for cls in group
 }
-# Classes in released checkpoints that have no successor. No other object refers to them.
-RETIRED = frozenset({"Divergence"})
 
 _PLAIN = frozenset({bool, int, float, str, type(None)})
 
@@ -97,7 +86,7 @@ def unpack(value: Any, seen: dict[int, Any]) -> Any:
         return seen[value["same_as"]]
     if "items" in value:
         return tuple(unpack(value["items"], seen))
-    if value["class"] in RETIRED:
+    if value["class"] not in CLASSES and value["class"] != "Controller":
         return None
     if value["class"] == "Controller":
         controller = ScaledController(Law.from_dict(value["state"]["law"]), value["rate"])

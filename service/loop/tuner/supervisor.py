@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controllers import DesignError
-from controllers.multivariable.design import Design, WeightSearch
-from controllers.multivariable.predictive import Predictive
-from estimators._jit import Vector
+from controllers.state_space.design import Design, WeightSearch
+from controllers.state_space.predictive import Predictive
+from estimators.jit import Vector
 from service.config.controllers import PredictiveSettings
 from service.loop.controller_table import DESIGNS, design_law
 from service.loop.tuner import gate

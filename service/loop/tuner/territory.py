@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.loop.tuner.belief import Belief
 
 # A gain that has fallen by this factor may rise again at another level.

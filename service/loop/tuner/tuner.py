@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from controllers import Margins, PidGains
+from controllers.state_space.regulator import Regulator
 from estimators import ModelMatrix
-from estimators._jit import Vector
-from estimators.process import SHORTEST_HORIZON
+from estimators.jit import Vector
+from estimators.models.process import SHORTEST_HORIZON
 from service.loop.tuner.belief import Belief
-from service.loop.tuner.closed_loop_test import ClosedLoopTest
-from service.loop.tuner.commissioning import Commissioning
+from service.loop.tuner.commissioning import Commissioning, start_commissioning
 from service.loop.tuner.context import Context
 from service.loop.tuner.edges import Disturbances, Drive
 from service.loop.tuner.gate import Candidate
@@ -66,7 +66,7 @@ class SelfTuner:
         setup = self.setup
         self.history = History.empty(setup.outputs, setup.commands, setup.inputs, stride)
         self.learner = Learner()
-        self.commissioning: ClosedLoopTest | Commissioning | None = None
+        self.commissioning: Commissioning | None = None
         self.after_gap = True
         self._use_history()
         self.recursive.restart(self.history, None)
@@ -100,10 +100,8 @@ class SelfTuner:
     def watch(self, y: Vector, inputs: Vector, learn: bool = True) -> None:
         """One sample while someone else drives."""
         self.in_control, self.saturated, self.probe = False, False, None
-        if isinstance(self.commissioning, ClosedLoopTest):
-            self.commissioning.search.restart()
-        else:
-            self.commissioning = None
+        if self.commissioning:
+            self.commissioning.pause()
         self.blind = bool(np.isnan(inputs[: self.setup.commands]).any())
         if self.blind:
             self.gap()
@@ -115,7 +113,7 @@ class SelfTuner:
         belief = self.supervisor.belief
         if self.history.length:
             self.history.gap(belief.horizon if belief else SHORTEST_HORIZON)
-        if isinstance(self.commissioning, ClosedLoopTest):
+        if self.commissioning:
             self.commissioning.gap()
         if self.retuning and self.retuning.history.length:
             self.retuning.history.gap(self.retuning.learner.horizon)
@@ -132,8 +130,8 @@ class SelfTuner:
             return
         self.supervisor = Supervisor(np.zeros(self.setup.outputs), supervisor.belief, supervisor.previous)
         self._start_over(1)
-        if isinstance(commissioning, ClosedLoopTest):
-            commissioning.swings = 0
+        if commissioning:
+            commissioning.repeat()
             self.commissioning = commissioning
 
     def freeze(self, frozen: bool) -> None:
@@ -177,8 +175,8 @@ class SelfTuner:
         history, supervisor = self.history, self.supervisor
         if self.setup.disturbances:
             inputs = self.disturbances.continuous(inputs)
-        if isinstance(self.commissioning, ClosedLoopTest):
-            self.commissioning.bank.update(y.item() if learn else np.nan, float(inputs[0]))
+        if self.commissioning:
+            self.commissioning.observe(y, inputs, learn)
         if self.retuning:
             self._relearn(self.retuning, y, inputs, learn)
         if not history.add(y, inputs, learn):
@@ -311,15 +309,12 @@ class SelfTuner:
         if self.commissioning is None:
             if not history.length:
                 return
-            if setup.commands == 1:
-                self.commissioning = ClosedLoopTest.starting(y.item(), setpoint.item(), self.target.item())
-            else:
-                self.commissioning = Commissioning.starting(setup.test_excursion(y, y), 0.0, y, self.target)
+            self.commissioning = start_commissioning(setup, y, setpoint, self.target)
         test, held = self.commissioning, bool(self.supervisor.refusal or self.inhibited)
         self.target = (
             test.hold() if held else test.next_commands(history, setpoint, self.target, setup, self.events)
         )
-        if isinstance(test, ClosedLoopTest) and test.outruns(history.stride) and not self.supervisor.redesign:
+        if test.outruns(history.stride) and not self.supervisor.redesign:
             self._start_over(1)
             self.commissioning, self.after_gap = test, False
         elif history.length == CAPACITY and test.needs_all_its_data and not held:
@@ -339,6 +334,16 @@ class SelfTuner:
     def model(self) -> ModelMatrix | None:
         belief = self.supervisor.belief
         return belief.model if belief else None
+
+    @property
+    def regulator(self) -> Regulator | None:
+        """The state-space law in service, with its state. It runs once in `stride` samples."""
+        pilot = self.supervisor.pilot
+        return pilot.regulator if pilot else None
+
+    @property
+    def stride(self) -> int:
+        return self.history.stride
 
     @property
     def margins(self) -> Margins | None:

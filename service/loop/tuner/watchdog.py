@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector, lean_kernel
+from estimators.jit import Matrix, Vector, lean_kernel
 from service.loop.tuner.noise import SPIKE
 
 # A swing counts from this many noise deviations, and from this share of the range.

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.identify.features import gain_or_slope, lags, settling_samples
 from service.offline.identify.loop_file import command_count
 from service.offline.identify.match import POOR_FIT

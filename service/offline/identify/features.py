@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from estimators import Model
-from estimators._jit import Vector
-from estimators.model import INTEGRATOR_TOLERANCE
+from estimators.jit import Vector
+from estimators.models.model import INTEGRATOR_TOLERANCE
 
 _LONGEST_RESPONSE = 200_000  # samples
 # A pole this near the unit circle is on it; one nearer 0 than this dies out within a third of a sample.

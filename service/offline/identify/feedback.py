@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import fdtrc
 
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.offline.identify.prediction_error import Problem, filtered, lagged
 from service.offline.logs.signals import Mask
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from estimators import Model
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.identify import methods
 from service.offline.identify.feedback import reacts_to_output
 from service.offline.identify.match import POOR_FIT, Match, held_out_fit

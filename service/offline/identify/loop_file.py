@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 
 from estimators import ModelMatrix
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.logs import Label, Log
 
 _HEADING = """\

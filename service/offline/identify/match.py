@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 
 POOR_FIT = 50.0  # percent: the error is then half of the output's own deviation
 # In errors on the rows fitted. A perfect model scores 50% on rows that move by two, and 67% by three.

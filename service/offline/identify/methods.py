@@ -8,8 +8,8 @@ from pydantic import TypeAdapter, ValidationError
 
 import estimators
 from estimators import Estimator, Model, ModelMatrix
-from estimators._jit import Matrix, Vector
 from estimators.forgetting import Exponential
+from estimators.jit import Matrix, Vector
 from service.config.estimators import EstimatorSettings, RlsSettings
 from service.errors import InputError
 from service.loop.estimator_table import BUILDERS, build_estimator

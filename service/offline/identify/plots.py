@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.charts import (
     COMMAND,
     FAINT,

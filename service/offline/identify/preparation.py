@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.offline.identify.prediction_error import Candidate, Problem
 from service.offline.identify.search import MAX_NOISE_ORDER, Circumstances
 from service.offline.logs import Log

@@ -8,7 +8,7 @@ import numpy as np
 import controllers
 from controllers import Controller, DesignError, Margins, PidGains
 from estimators import Model, ModelMatrix
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.config.tuning import TuningSettings
 from service.loop.tuner import SelfTuner, Setup
 from service.offline.identify.features import settling_samples

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators import Model, ModelMatrix
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.offline.identify.screening import BadStretch
 from service.offline.logs import Log
 from service.offline.logs.timeline import Timeline

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.offline.identify.preparation import held, moves
 from service.offline.identify.sketch import Sketch, sketch
 from service.offline.logs import Log

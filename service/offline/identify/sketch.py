@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.offline.identify.prediction_error import Branch, Candidate, Problem
 from service.offline.identify.preparation import block_means, busiest, held, moved_to, moves
 from service.offline.identify.search import Circumstances, Search, Structure

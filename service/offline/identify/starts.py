@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import correlate
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.identify.prediction_error import (
     DIFFERENCE,
     Branch,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimators import Model
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.identify.features import (
     gain_or_slope,
     lags,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.offline.logs.pace import JITTER, find_ticks, round_period_below
 from service.offline.logs.signals import MAX_ROWS, LogError, Mask, ReadOptions, Remarks, Signal
 from service.offline.logs.timeline import Timeline

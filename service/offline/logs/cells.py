@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.logs.signals import Indices, LogError, Remarks
 from service.offline.words import count, quoted
 

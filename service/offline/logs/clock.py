@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.logs.cells import tidy
 from service.offline.logs.layout import Column
 from service.offline.logs.signals import LogError, Mask, Request

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators._jit import Matrix
+from estimators.jit import Matrix
 from service.offline.logs.signals import Remarks
 from service.offline.logs.timeline import Timeline
 

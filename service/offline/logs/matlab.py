@@ -9,7 +9,7 @@ import numpy as np
 from scipy.io import loadmat
 from scipy.io.matlab import MatlabOpaque
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.archives import check_unpacked_size
 from service.offline.logs.cells import cell_text
 from service.offline.logs.grid import HEAD_ROWS, Grid, Row

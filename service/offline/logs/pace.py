@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.logs.signals import Indices
 
 # A measured period within this share of a rounder number is that number.

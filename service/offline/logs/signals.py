@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.errors import InputError
 
 # What keeps one run within a few minutes and about a gigabyte.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.logs.cells import Kind, kind_of, tidy
 from service.offline.logs.clock import DAY
 from service.offline.logs.signals import LogError, ReadOptions, Remarks

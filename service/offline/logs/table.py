@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.logs.cells import Kind, decimal_mark, parse_numbers, proven_mark
 from service.offline.logs.clock import clock_as_seconds, parse_clock
 from service.offline.logs.grid import Grid

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.logs.cells import Kind, parse_numbers, proven_mark
 from service.offline.logs.clock import DAY
 from service.offline.logs.layout import Column, Layout

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.config.fields import Wait
 from service.offline.logs.clock import DAY, parse_clock
 from service.offline.logs.signals import LogError

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.signal import cont2discrete
 
 from estimators import Model, ModelMatrix
-from estimators._jit import Matrix, Vector
+from estimators.jit import Matrix, Vector
 from service.config.loop import LoopSettings
 from service.errors import InputError
 from service.offline.identify.features import gain_or_slope, settling_samples

@@ -9,7 +9,7 @@ import numpy as np
 
 from controllers import PidGains
 from estimators import ModelMatrix
-from estimators._jit import Matrix
+from estimators.jit import Matrix
 from service.config.loop import LoopSettings
 from service.errors import InputError
 from service.loop.inputs import Inhibit, Input, Readback, Reading, Request, Start, Tick

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from estimators._jit import Vector
+from estimators.jit import Vector
 from service.offline.simulate.rig import Run
 from service.offline.simulate.scenario import Scenario
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimators.process import Process
+from estimators.models.process import Process
 from service.loop.action import Action, model_actions
 from service.loop.guard import FULL_RETREAT, MOVEMENT, OutputGuard
 from service.loop.inputs import InnerReport, Reading

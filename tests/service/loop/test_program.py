@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from estimators import ModelMatrix
-from estimators.process import Process
+from estimators.models.process import Process
 from service.config.loop import LoopSettings
 from service.loop.inputs import OuterCommand
 from service.loop.program import Program

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from controllers.multivariable import predictive
+from controllers.state_space import predictive
 from estimators import ModelMatrix
-from estimators.process import Process
+from estimators.models.process import Process
 from service.config.loop import LoopSettings
 from service.loop.inputs import Availability, Link, Reading
 from service.plants.lags import Dynamics, LagPlant

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from estimators import Model, ModelMatrix
-from estimators.process import Process
-from service.loop.tuner.fence import Fence
-from service.loop.tuner.listening import Listening
+from estimators.models.process import Process
+from service.loop.tuner.commissioning.fence import Fence
+from service.loop.tuner.commissioning.listening import Listening
 from service.loop.tuner.noise import is_spike, noise_level, sensor_noise
 from tests.support.tuning import LAG, Trial
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from estimators import Model
-from estimators.process import Process
+from estimators.models.process import Process
 from service.loop.tuner import filter_bank as fb
-from service.loop.tuner.filter_bank import GRID, FilterBank
+from service.loop.tuner.commissioning.filter_bank import GRID, FilterBank
 
 
 def fed(plant, drift=0.0, seed=0, noise=0.002):

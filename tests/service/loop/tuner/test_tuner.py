@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
-from estimators.process import Process
+from estimators.models.process import Process
 from service.config.controllers import ControllerSettings
 from service.config.estimators import EstimatorSettings
 from service.loop.controller_table import DESIGNS

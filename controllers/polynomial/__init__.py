@@ -1,0 +1,1 @@
+"""Designs for one channel that give a polynomial law, and the controller that runs it."""

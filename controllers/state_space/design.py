@@ -1,0 +1,140 @@
+"""An LQ design on the filtered NMSS state, and the search for its weights."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from controllers.law import DesignError, Limits
+from controllers.state_space.closed_loop import Behaviour, ClosedLoop, setpoint_cost
+from controllers.state_space.gains import Feedback, feedback, kalman
+from controllers.state_space.nmss import Nmss
+from estimators import ModelMatrix
+from estimators.jit import Matrix, Vector
+
+# Command weights to try, gentlest first, half a decade apart.
+WEIGHTS = tuple(10 ** (-k / 2) for k in range(-1, 12))
+# A harder design must cut the predicted error by this share to be worth its smaller robustness.
+WORTHWHILE = 0.008
+# The observer's drift is searched in log10, between these, to this precision.
+DRIFT_RANGE, DRIFT_PRECISION = (-7.0, 4.0), 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """LQ feedback (see `feedback`) on the state from a Kalman filter (see `kalman`).
+
+    The setpoint does not enter the feedback. It steers a copy of the model, by LQ with its own weight,
+    and the feedback holds the plant to that copy: so the two can be as fast as each may be.
+    """
+
+    model: ModelMatrix
+    commands: int
+    """The model's first inputs are commands, the rest measured disturbances."""
+    horizon: int
+    weight: float
+    drift: float
+    setpoint_weight: float
+
+    @cached_property
+    def plant(self) -> Nmss:
+        return Nmss(self.model, self.commands, self.horizon)
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        return feedback(self.plant, self.weight)
+
+    @cached_property
+    def steering(self) -> Feedback:
+        return feedback(self.plant, self.setpoint_weight)
+
+    @cached_property
+    def setpoint_lag(self) -> Vector:
+        """Samples by which each output trails a ramp of its setpoint: H (I - A)^-2 B of the steered model."""
+        plant, steering, n = self.plant, self.steering, self.plant.dynamic
+        g = plant.g[:n, : self.commands]
+        loop = np.eye(n) - plant.f[:n, :n] + g @ steering.state[:, :n]
+        return np.diag(plant.h[:, :n] @ np.linalg.solve(loop, np.linalg.solve(loop, g @ steering.setpoint)))
+
+    @cached_property
+    def observer(self) -> Matrix:
+        return kalman(self.plant, self.drift)
+
+
+@dataclass
+class WeightSearch:
+    """Finds the design with the least predicted error within `limits`, one weight each `advance`."""
+
+    model: ModelMatrix
+    commands: int
+    horizon: int
+    limits: Limits
+    noise: Vector
+    """Each sensor's deviation, as a share of the largest."""
+    thrift: float
+    """Samples of setpoint error that one range of actuator travel is worth."""
+    rate: Vector
+    """How far each command may move a sample."""
+    tried: int = 0
+    log_drift: float = -1.0
+    load: list[float] = field(default_factory=lambda: [math.inf, 0.0, 0.0])
+    """The best so far: error, weight and drift."""
+    setpoint: list[float] = field(default_factory=lambda: [math.inf, 0.0])
+    load_settled: bool = False
+    setpoint_settled: bool = False
+
+    @cached_property
+    def _plant(self) -> Nmss:
+        return Nmss(self.model, self.commands, self.horizon)
+
+    @cached_property
+    def _loop(self) -> ClosedLoop:
+        return ClosedLoop(self._plant, 2 ** math.ceil(math.log2(12 * self.horizon)), self.noise)
+
+    def advance(self) -> Design | None:
+        """The design, once the search is over. Raises `DesignError` if there is none."""
+        weight = WEIGHTS[self.tried]
+        self.tried += 1
+        gains = feedback(self._plant, weight)
+        if not self.load_settled:
+            error = self._fastest_observer(gains.state)
+            if error < self.load[0] * (1 - WORTHWHILE):
+                self.load = [error, weight, 10**self.log_drift]
+            elif weight < 0.01 and math.isfinite(self.load[0]):
+                self.load_settled = True
+        if not self.setpoint_settled:
+            cost = setpoint_cost(self._plant, gains, self.rate, self.thrift, 8 * self.horizon)
+            if cost < self.setpoint[0] * (1 - WORTHWHILE / 2):
+                self.setpoint = [cost, weight]
+            elif weight < 0.01:
+                self.setpoint_settled = True
+        if self.tried < len(WEIGHTS) and not (self.load_settled and self.setpoint_settled):
+            return None
+        if not math.isfinite(self.load[0] + self.setpoint[0]):
+            raise DesignError(f"no weights keep the sensitivity peak under {self.limits.peak:.2f}")
+        return Design(self.model, self.commands, self.horizon, self.load[1], self.load[2], self.setpoint[1])
+
+    def _overrun(self, behaviour: Behaviour) -> float:
+        """The log of how far the tighter limit is exceeded: negative within both."""
+        peak = (behaviour.peak - 1) / (self.limits.peak - 1)
+        overrun = max(peak, behaviour.noise_gain / self.limits.noise_gain, 1e-9)
+        return math.log10(overrun) if overrun < math.inf else 9.0
+
+    def _fastest_observer(self, gain: Matrix) -> float:
+        """Leave `log_drift` at the highest that the limits allow, and return the load error there."""
+        (low, high), at, error = DRIFT_RANGE, self.log_drift, math.inf
+        for _ in range(8):
+            behaviour = self._loop.measure(kalman(self._plant, 10**at), gain)
+            overrun = self._overrun(behaviour)
+            if overrun <= 0:
+                low, error, self.log_drift = at, behaviour.load_error, at
+            else:
+                high = at
+            if high - low < DRIFT_PRECISION or -DRIFT_PRECISION / 3 < overrun <= 0:
+                break
+            # Both limits grow about as the cube root of the drift. Aim just inside them.
+            at -= 3 * overrun + DRIFT_PRECISION / 2
+            if not low < at < high:
+                at = (low + high) / 2
+        return error

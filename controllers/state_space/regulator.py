@@ -1,0 +1,136 @@
+"""Runs a `Design`, sample by sample."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from controllers.state_space.closed_loop import advance, sparse
+from controllers.state_space.design import Design
+from estimators.jit import Indices, Matrix, Vector, lean_kernel
+
+# The rows of a regulator's `states`, each [x, inputs], with the commands taken from their centres.
+ESTIMATE, COPY, SCRATCH = range(3)
+# The rows of its `signals`.
+PREDICTION, COURSE, CORRECTION, WANTED, CENTRE = range(5)
+
+
+@lean_kernel
+def _predict(
+    places: Indices, values: Vector, h: Matrix, inputs: Vector, states: Matrix, signals: Matrix
+) -> None:
+    """Move the estimate and the copy on by a sample.
+
+    The copy is given all of the applied command that the feedback did not ask for. So a limit, an operator
+    or a slow valve puts the copy off course, not the feedback, and nothing winds up.
+    """
+    size = h.shape[1]
+    for j in range(signals.shape[1]):
+        states[ESTIMATE, size + j] = inputs[j] - signals[CENTRE, j]
+        states[COPY, size + j] = states[ESTIMATE, size + j] - signals[CORRECTION, j]
+    for which, output in ((ESTIMATE, PREDICTION), (COPY, COURSE)):
+        advance(places, values, states[which], states[SCRATCH, :size])
+        for i in range(len(h)):
+            total = 0.0
+            for k in range(size):
+                total += h[i, k] * states[which, k]
+            signals[output, i] = total
+
+
+@lean_kernel
+def _decide(
+    observer: Matrix,
+    gains: Matrix,
+    y: Vector,
+    setpoint: Vector,
+    inputs: Vector,
+    states: Matrix,
+    signals: Matrix,
+) -> None:
+    """Correct the estimate by the finite entries of `y`, and work out the commands wanted.
+
+    Each row of `gains` is [feedback, steering, setpoint, disturbance] for one command.
+    """
+    size, commands = len(observer), len(gains)
+    for i in range(len(y)):
+        if math.isfinite(y[i]):
+            for k in range(size):
+                states[ESTIMATE, k] += observer[k, i] * (y[i] - signals[PREDICTION, i])
+    for j in range(commands, len(inputs)):
+        states[ESTIMATE, size + j] = inputs[j]
+    for j in range(commands):
+        correction = steer = 0.0
+        for k in range(size):
+            correction -= gains[j, k] * (states[ESTIMATE, k] - states[COPY, k])
+            steer -= gains[j, size + k] * states[COPY, k]
+        for i in range(len(y)):
+            steer += gains[j, 2 * size + i] * setpoint[i]
+        for i in range(len(inputs) - commands):
+            correction += gains[j, 2 * size + len(y) + i] * inputs[commands + i]
+        signals[CORRECTION, j], signals[WANTED, j] = correction, signals[CENTRE, j] + correction + steer
+
+
+@lean_kernel
+def _catch_up(
+    places: Indices,
+    values: Vector,
+    h: Matrix,
+    observer: Matrix,
+    gains: Matrix,
+    y: Matrix,
+    inputs: Matrix,
+    states: Matrix,
+    signals: Matrix,
+) -> None:
+    for t in range(1, len(y)):
+        _predict(places, values, h, inputs[t - 1], states, signals)
+        _decide(observer, gains, y[t], y[t], inputs[t], states, signals)
+
+
+@dataclass(eq=False)
+class Regulator:
+    """Each sample, call `predict` and then `decide`. Limits are the caller's.
+
+    `inputs` are the commands applied since the last sample, then the disturbances as measured now.
+    """
+
+    design: Design
+    states: Matrix
+    signals: Matrix
+
+    def __post_init__(self) -> None:
+        design, outputs = self.design, self.design.plant.outputs
+        feedback, steering = design.feedback, design.steering
+        self._dynamics = (*sparse(design.plant), design.plant.h)
+        gains = np.hstack((feedback.state, steering.state, steering.setpoint, feedback.disturbance))
+        self._gains = design.observer, gains
+        self.prediction = self.signals[PREDICTION, :outputs]
+        """The readings expected at this sample."""
+        self.course = self.signals[COURSE, :outputs]
+        """Where the outputs should be now, on their way to the setpoints."""
+        self.wanted, self.centre = self.signals[WANTED, :], self.signals[CENTRE, :]
+
+    @classmethod
+    def at_rest(cls, design: Design, y: Vector, inputs: Vector, centre: Vector) -> Self:
+        """For a plant that has settled at `y`. Spare commands settle as near to `centre` as they can."""
+        plant, commands = design.plant, design.commands
+        size, centred = len(plant.f), np.append(inputs[:commands] - centre, inputs[commands:])
+        states, signals = np.zeros((3, size + plant.inputs)), np.zeros((5, commands))
+        states[ESTIMATE] = np.append(plant.settled(y, centred), centred)
+        holding = plant.inverse_gain @ y
+        states[COPY, :size] = plant.at_rest[:, :commands] @ holding
+        signals[CORRECTION], signals[CENTRE] = centred[:commands] - holding, centre
+        return cls(design, states, signals)
+
+    def catch_up(self, y: Matrix, inputs: Matrix) -> None:
+        """Watch past samples: each row of `y`, and the row of `inputs` that followed it."""
+        _catch_up(*self._dynamics, *self._gains, y, inputs, self.states, self.signals)
+
+    def predict(self, inputs: Vector) -> None:
+        _predict(*self._dynamics, inputs, self.states, self.signals)
+
+    def decide(self, y: Vector, setpoint: Vector, inputs: Vector) -> Vector:
+        """The commands wanted, before limits. NaN in `y` is a missing reading."""
+        _decide(*self._gains, y, setpoint, inputs, self.states, self.signals)
+        return self.wanted

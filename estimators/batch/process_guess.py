@@ -1,0 +1,59 @@
+"""Starting points for a process fit when nothing is known: every delay, for a few shapes."""
+
+import numpy as np
+
+from estimators.batch.process_likelihood import Record, subtract_response, whiten
+from estimators.jit import Vector
+from estimators.models.process import Process
+
+# Lag, period, damping and lead, with times in horizons: one lag, several, oscillation, inverse response.
+# Each family gives a starting point, as a fit rarely crosses to another.
+FAMILIES = (
+    [(lag, 0.03, 1.0, 0.0) for lag in (0.02, 0.15, 0.5, 1.5, 5.0, 30.0)],
+    [(lag, period, 1.0, 0.0) for lag in (0.3, 1.5, 10.0) for period in (0.08, 0.25)],
+    [(0.03, period, damping, 0.0) for period in (0.1, 0.2, 0.4, 0.8) for damping in (0.15, 0.6)],
+    [(time, time, 1.0, -depth * time) for time in (0.15, 0.3, 0.6) for depth in (1.0, 3.0)],
+)
+
+
+def _high_pass(signal: Vector, like: Vector, horizon: int) -> Vector:
+    """Remove offset and drift, skipping the samples that `like` is missing."""
+    v = np.where(np.isfinite(like), signal, like)
+    whiten(v, np.array([1.0, -1.0]), np.ones(1), 1 / horizon, horizon, np.zeros(len(v), dtype=np.bool_), 0.0)
+    return v
+
+
+def _response(process: Process, u: Vector) -> Vector:
+    model, v = process.model(), np.zeros(len(u))
+    subtract_response(model.a, model.b, model.delay, u, v)
+    return -v
+
+
+def _best_channel(left: Vector, u: Vector, horizon: int, family: int, sign: float) -> Process:
+    target, size = _high_pass(left, left, horizon), 2 * len(u)
+    spectrum, delays = np.fft.rfft(target, size), max(len(u) // 4, 1)
+    best, most = Process(), 0.0
+    for lag, period, damping, lead in FAMILIES[family]:
+        shape = Process(1.0, max(lag * horizon, 0.3), max(period * horizon, 0.3), damping, lead * horizon)
+        response = _high_pass(_response(shape, u), np.zeros(len(u)), horizon)
+        match = np.fft.irfft(spectrum * np.fft.rfft(response, size).conj(), size)[:delays]
+        energy = np.cumsum(response**2)[::-1][:delays] + 1e-12
+        explained = np.where(match * sign >= 0, match**2 / energy, 0)
+        delay = int(explained.argmax())
+        if explained[delay] > most:
+            best = shape._replace(gain=float(match[delay] / energy[delay]), delay=delay + 0.1)
+            most = explained[delay]
+    return best
+
+
+def guess(
+    record: Record, known: list[Process], unknown: list[int], family: int, sign: float
+) -> list[Process]:
+    """Fill in the `unknown` channels, each against what the others leave. `sign` is 0 if either may hold."""
+    channels = list(known)
+    responses = [_response(process, u) for process, u in zip(channels, record.u, strict=True)]
+    for j in unknown * min(len(unknown), 2):
+        left = record.y - sum(responses) + responses[j]
+        channels[j] = _best_channel(left, record.u[j], record.horizon, family, sign if j == 0 else 0.0)
+        responses[j] = _response(channels[j], record.u[j])
+    return channels

@@ -1,0 +1,165 @@
+"""The one model form that estimators produce and controllers consume."""
+
+import importlib
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from estimators.checks import MAX_DELAY, columns, positive
+from estimators.jit import Vector
+
+# A(1) below this share of the size of A is rounding error around a pole at 1.
+INTEGRATOR_TOLERANCE = 1e-12
+# A leading coefficient this near 1 is 1 after some arithmetic.
+MONIC_TOLERANCE = 1e-9
+
+
+def _polynomial(name: str, values: ArrayLike) -> Vector:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        coefficients = np.array(values, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be a list of real numbers, not {values!r}") from None
+    if coefficients.ndim != 1 or not coefficients.size:
+        raise ValueError(f"{name} must be a flat list of at least one number, not {values!r}")
+    if not all(map(math.isfinite, coefficients.tolist())):
+        raise ValueError(f"{name} must be finite, not {coefficients.tolist()}")
+    if name != "b" and abs(coefficients[0] - 1) > MONIC_TOLERANCE:
+        raise ValueError(f"{name} must start with 1, not {coefficients[0]:g}")
+    return coefficients
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be a number, not {value!r}") from None
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value!r}")
+    return number
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Model:
+    """y(t) = B/A u(t - delay) + C/D e(t), in powers of the backward shift.
+
+    `a`, `c` and `d` list their leading 1. `variance` is that of e. Without `d`, D is A.
+    """
+
+    a: Vector
+    b: Vector
+    c: Vector
+    d: Vector
+    delay: int
+    variance: float
+    sample_time: float
+
+    def __init__(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        c: ArrayLike = (1.0,),
+        d: ArrayLike | None = None,
+        delay: int = 1,
+        variance: float = 0.0,
+        sample_time: float = 1.0,
+    ) -> None:
+        for name, values in (("a", a), ("b", b), ("c", c), ("d", a if d is None else d)):
+            object.__setattr__(self, name, _polynomial(name, values))
+        if _number("delay", delay) % 1 or float(delay) > MAX_DELAY:
+            raise ValueError(f"delay must be a whole number of samples up to {MAX_DELAY}, not {delay!r}")
+        object.__setattr__(self, "delay", int(delay))
+        object.__setattr__(self, "variance", _number("variance", variance))
+        object.__setattr__(self, "sample_time", positive("sample_time", _number("sample_time", sample_time)))
+
+    @property
+    def gain(self) -> float | None:
+        """Static gain, or None for an integrator."""
+        if abs(self.a.sum()) <= INTEGRATOR_TOLERANCE * np.abs(self.a).sum():
+            return None
+        return float(self.b.sum() / self.a.sum())
+
+    @property
+    def delayed_b(self) -> Vector:
+        """B with the delay as leading zeros."""
+        return np.concatenate((np.zeros(self.delay), self.b))
+
+    @property
+    def poles(self) -> NDArray[np.complex128]:
+        """The roots of A in z; stable ones are inside the unit circle."""
+        return np.roots(self.a).astype(np.complex128)
+
+    def simulate(self, u: ArrayLike, noise: ArrayLike | None = None) -> Vector:
+        """The output from rest. `noise` is e itself, of the same length as u."""
+        from scipy.signal import lfilter
+
+        inputs = columns("u", u, 1)[:, 0]
+        y = np.zeros(len(inputs))
+        if len(inputs) > self.delay:
+            y[self.delay :] = lfilter(self.b, self.a, inputs[: len(inputs) - self.delay])
+        if noise is not None:
+            source = columns("noise", noise, 1)[:, 0]
+            if len(source) != len(inputs):
+                raise ValueError(f"u has {len(inputs)} samples but noise has {len(source)}")
+            y += lfilter(self.c, self.d, source)
+        return y
+
+    def step_response(self, samples: int) -> Vector:
+        """The output from rest, for an input of 1 from sample 0 on."""
+        return self.simulate(np.ones(samples))
+
+    def frequency_response(self, frequencies: ArrayLike) -> NDArray[np.complex128]:
+        """B/A with its delay, at frequencies in radians per unit of `sample_time`."""
+        shift = np.exp(-1j * np.asarray(frequencies, dtype=np.float64) * self.sample_time)
+        response = shift**self.delay * np.polyval(self.b[::-1], shift) / np.polyval(self.a[::-1], shift)
+        return np.asarray(response, dtype=np.complex128)
+
+    def to_scipy(self) -> Any:
+        """B/A with its delay, as a discrete `scipy.signal` transfer function."""
+        from scipy.signal import TransferFunction
+
+        numerator, denominator = in_powers_of_z(self)
+        return TransferFunction(numerator, denominator, dt=self.sample_time)
+
+    def to_control(self) -> Any:
+        """B/A with its delay, as a python-control `TransferFunction`. Needs the `control` package."""
+        return control_system(*in_powers_of_z(self), self.sample_time)
+
+    def rescaled(self, output: float, command: float) -> Self:
+        """The same plant when y is multiplied by `output` and u by `command`."""
+        return replace(self, b=self.b * output / command, variance=self.variance * output**2)
+
+    def to_dict(self) -> dict[str, Any]:
+        polynomials = {name: getattr(self, name).tolist() for name in "abcd"}
+        return polynomials | {
+            "delay": self.delay,
+            "variance": self.variance,
+            "sample_time": self.sample_time,
+            "gain": self.gain,
+        }
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Self:
+        if not isinstance(fields, dict) or not {"a", "b"} <= fields.keys():
+            raise ValueError('a model needs at least the keys "a" and "b"')
+        names = ("a", "b", "c", "d", "delay", "variance", "sample_time")
+        return cls(**{name: fields[name] for name in names if name in fields})
+
+
+def in_powers_of_z(model: Model) -> tuple[Vector, Vector]:
+    """The numerator and denominator, highest power first."""
+    length = max(len(model.a), model.delay + len(model.b))
+    numerator, denominator = (np.pad(each, (0, length - len(each))) for each in (model.delayed_b, model.a))
+    return numerator[np.argmax(numerator != 0) :] if numerator.any() else np.zeros(1), denominator
+
+
+def control_system(numerators: object, denominators: object, sample_time: float) -> Any:
+    try:
+        control = importlib.import_module("control")
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError("to_control needs python-control: pip install control") from error
+    return control.tf(numerators, denominators, sample_time)

@@ -1,0 +1,231 @@
+"""A rough model from the first samples on: Kalman filters for many delays and lags, weighed by likelihood.
+
+Each filter estimates the state [y, load, b] of
+
+    y(t + 1) = a y(t) + b u(t - delay) + load(t),   load(t + 1) = load(t) + random step,
+
+for one delay, pole a and speed of the load, from readings of y with white noise. Variances are in units of
+the noise's, which each filter estimates too (Peterka, 1981). A plant that is not at rest is no special case.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from estimators.jit import Matrix, Vector, kernel, lean_kernel
+
+# In samples. A controller tuned for the nearest of each is stable.
+LAGS = (0.3, 1.2, 3.0, 8.0, 20.0, 54.0, 160.0, 500.0, 5000.0)
+LONGEST_DELAY = 450
+# Inverse responses: three equal lags and a zero of so many lags. Their log prior is lower by the last.
+INVERSE_LAGS, DIPS, INVERSE_RARITY = (1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0, 25.0), (1.5, 3.0, 5.0), 7.0
+# The prior falls as this power of the delay, since users sample to suit their plants.
+DELAY_RARITY = 1.5
+# How many noise deviations the load moves y by within one response time.
+LOAD_SPEEDS = (2.0, 10.0)
+MEMORY = 512
+# As shares of the range: the noise that is assumed at first, and the least that is believed.
+USUAL_NOISE, FINEST_NOISE = 0.002, 3e-4
+# The prior deviation of the movement that a whole range of command makes in one response time.
+PRIOR_RESPONSE = 0.3
+# An innovation beyond this many deviations is an upset: it costs no more, and the filter starts to follow it.
+UPSET = 5.0
+# No plant is quite one of these, so errors are not white, and b is this many times less sure than it seems.
+OVERCONFIDENCE = 2.5
+# Old evidence fades by this factor each sample.
+FORGETTING = 0.998
+
+# The columns of a filter's state: the estimate, its covariance, and the commands still on their way.
+Y, LOAD, B, YY, YL, YB, LL, LB, BB, PIPELINE, SQUARES, COUNT, LOG_VARIANCES = range(13)
+# And the command after each of the two short lags.
+FIRST, SECOND = range(13, 15)
+# The columns of the grid.
+DELAY, POLE, DRIFT, PRIOR, LAG, FADE, PURE_DELAY, SHORT_POLE, DIP, LOG_PRIOR = range(10)
+
+
+def _delays(lag: float) -> Iterator[int]:
+    """The shorter the lag, the sharper a response, and the better its delay must be known to predict it."""
+    delay = 0
+    while delay <= min(48 + 16 * lag, LONGEST_DELAY):
+        yield delay
+        delay += max(round(min(0.45 * delay, max(lag / 3, delay / 10))), 1)
+
+
+def _row(lag: float, speed: float, pure_delay: int, short: float = 0.0, dip: float = 0.0) -> list[float]:
+    """For control, the two short lags and the dip count as delay."""
+    pole, delay = math.exp(-1 / lag), pure_delay + round((2 + dip) * short)
+    time = delay + min(lag, 2 * delay + 8) + 1
+    prior = (PRIOR_RESPONSE * (1 - pole) / (1 - pole**time) / USUAL_NOISE) ** 2
+    # A fast load is as fast at every delay. Else a short delay with no effect would win by its load alone.
+    time = min(lag, 8) + 1 if speed == max(LOAD_SPEEDS) else time
+    drift = (speed * (1 - pole) / (1 - pole**time)) ** 2 / time
+    shape = [
+        pure_delay,
+        short / (1 + short),
+        dip * short,
+        -INVERSE_RARITY * bool(dip) - DELAY_RARITY * math.log(1 + delay / 4),
+    ]
+    return [delay, pole, drift, prior, lag, pole**delay, *shape]
+
+
+def _grid() -> Matrix:
+    rows = []
+    for lag, speed in product(LAGS, LOAD_SPEEDS):
+        for delay in _delays(lag):
+            rows.append(_row(lag, speed, delay))
+            # Most of what looks like a delay in a heated mass is two short lags.
+            if 1 <= (short := (delay - delay // 5) / 2) < lag:
+                rows.append(_row(lag, speed, delay // 5, short))
+    rows += [_row(lag, speed, 0, lag, dip) for lag, speed, dip in product(INVERSE_LAGS, LOAD_SPEEDS, DIPS)]
+    return np.array(rows)
+
+
+GRID = _grid()
+
+
+@lean_kernel
+def _predict(f: Vector, a: float, u: float, drift: float) -> None:
+    yy, yl, yb = (
+        a * f[YY] + f[YL] + u * f[YB],
+        a * f[YL] + f[LL] + u * f[LB],
+        a * f[YB] + f[LB] + u * f[BB],
+    )
+    f[Y] = a * f[Y] + f[LOAD] + u * f[B]
+    f[YY], f[YL], f[YB], f[LL] = max(a * yy + yl + u * yb, 0.0), yl, yb, f[LL] + drift
+
+
+@lean_kernel
+def _noise_variance(f: Vector) -> float:
+    return float(max(f[SQUARES] / f[COUNT], FINEST_NOISE**2))
+
+
+@lean_kernel
+def _correct(f: Vector, y: float, a: float, prior: float) -> None:
+    innovation, variance = y - f[Y], 1.0 + f[YY]
+    square, most = innovation**2 / variance, UPSET**2 * _noise_variance(f)
+    f[SQUARES] = FORGETTING * f[SQUARES] + min(square, most)
+    f[COUNT] = FORGETTING * f[COUNT] + 1
+    f[LOG_VARIANCES] = FORGETTING * f[LOG_VARIANCES] + math.log(variance * max(square / most, 1.0))
+    if square > most and variance > UPSET**2:
+        # The filter knew that it knew little, and the plant is stronger than it thought possible.
+        for k in range(YY, BB + 1):
+            f[k] *= square / most
+        variance = 1.0 + f[YY]
+    elif square > most:
+        jump = innovation**2 / _noise_variance(f)
+        f[YY], f[LL], f[BB] = f[YY] + jump, f[LL] + jump * (1 - a + 0.05) ** 2, f[BB] + prior / 400
+        variance += jump
+    ky, kl, kb = f[YY] / variance, f[YL] / variance, f[YB] / variance
+    f[Y], f[LOAD], f[B] = f[Y] + ky * innovation, f[LOAD] + kl * innovation, f[B] + kb * innovation
+    f[LL], f[LB], f[BB] = f[LL] - kl * f[YL], f[LB] - kl * f[YB], f[BB] - kb * f[YB]
+    f[YY], f[YL], f[YB] = ky, kl, kb
+
+
+@kernel
+def _update(filters: Matrix, grid: Matrix, commands: Vector, now: int, y: float) -> None:
+    """`commands[now]` was applied up to this reading. NaN is no reading."""
+    for j in range(len(filters)):
+        f, a, delay = filters[j], grid[j, POLE], int(grid[j, DELAY])
+        short = grid[j, SHORT_POLE]
+        f[FIRST] = short * f[FIRST] + (1 - short) * commands[(now - int(grid[j, PURE_DELAY])) % MEMORY]
+        change = (1 - short) * (f[FIRST] - f[SECOND])
+        f[SECOND] += change
+        _predict(f, a, f[SECOND] - grid[j, DIP] * change, grid[j, DRIFT])
+        f[PIPELINE] = (
+            a * f[PIPELINE] + commands[now % MEMORY] - grid[j, FADE] * commands[(now - delay) % MEMORY]
+        )
+        if math.isfinite(y):
+            _correct(f, y, a, grid[j, PRIOR])
+
+
+@kernel
+def _posterior(filters: Matrix, grid: Matrix, target: float, last: float, sign: float, out: Vector) -> None:
+    """Fill `out` with the fields of a `Posterior`."""
+    weights = np.empty(len(filters))
+    for j in range(len(filters)):
+        f = filters[j]
+        variance = _noise_variance(f)
+        weights[j] = (
+            grid[j, LOG_PRIOR]
+            - (f[COUNT] * math.log(variance) + f[SQUARES] / variance + f[LOG_VARIANCES]) / 2
+        )
+    best, total, rising, along, power, time = weights.max(), 0.0, 0.0, 0.0, 1e-12, 0.0
+    for j in range(len(filters)):
+        if weights[j] < best - 20:
+            continue
+        f, a, delay, weight = filters[j], grid[j, POLE], grid[j, DELAY], math.exp(weights[j] - best)
+        deviation = math.sqrt(_noise_variance(f))
+        spread = deviation * math.sqrt(max(f[BB], 1e-30))
+        total, rising = (
+            total + weight,
+            rising + weight * math.erfc(-f[B] / (OVERCONFIDENCE * spread * math.sqrt(2))) / 2,
+        )
+        # Look far enough ahead for the command to outweigh the noise.
+        ahead = min(max(delay + 4, 20 * deviation / (abs(f[B]) + spread)), 2 * grid[j, LAG] + 1)
+        reach = (1 - a**ahead) / (1 - a)
+        after_delay = grid[j, FADE] * f[Y] + f[B] * f[PIPELINE] + f[LOAD] * (1 - grid[j, FADE]) / (1 - a)
+        error = target - a**ahead * after_delay - reach * (f[B] * last + f[LOAD])
+        if f[B] * sign >= 0:
+            along += weight * reach * f[B] * error / (1.5 + delay / 3)
+        power += weight * reach**2 * (f[B] ** 2 + 4 * spread**2)
+        time += weight * (1 + delay + ahead)
+    out[0], out[1], out[2], out[3] = rising / total, along / power, time / total, math.sqrt(power / total)
+
+
+class Posterior(NamedTuple):
+    rising: float
+    """The probability that more command raises the output."""
+    move: float
+    """Towards the command that brings the output to the target; smaller where the filters are unsure."""
+    response_time: float
+    strength: float
+    """How far a whole range of command may move the output in that time."""
+
+
+@dataclass(eq=False)
+class FilterBank:
+    level: float
+    rest: float
+    """Outputs and commands are counted from these, the first of each."""
+    filters: Matrix
+    commands: Vector
+    decimation: int = 1
+    """Samples that are averaged into one reading."""
+    now: int = 0
+    sums: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0, 0.0])
+    """Since the last reading: samples, commands, new outputs and those outputs."""
+
+    @classmethod
+    def starting(cls, y: float, command: float, decimation: int = 1) -> Self:
+        filters = np.zeros((len(GRID), SECOND + 1))
+        filters[:, YY], filters[:, LL], filters[:, BB] = 1e4, GRID[:, PRIOR] / 4, GRID[:, PRIOR]
+        filters[:, SQUARES], filters[:, COUNT] = USUAL_NOISE**2 / 4, 1.0
+        return cls(y, command, filters, np.zeros(MEMORY), decimation)
+
+    def update(self, y: float, applied: float, samples: int = 1) -> None:
+        """One sample, or the mean of several. NaN is no new reading."""
+        heard = math.isfinite(y)
+        more = samples, samples * applied, heard, y if heard else 0.0
+        self.sums = sums = [total + each for total, each in zip(self.sums, more, strict=True)]
+        if sums[0] >= self.decimation:
+            self.now, self.sums = self.now + 1, [0.0, 0.0, 0.0, 0.0]
+            self.commands[self.now % MEMORY] = sums[1] / sums[0] - self.rest
+            reading = sums[3] / sums[2] - self.level if sums[2] else math.nan
+            _update(self.filters, GRID, self.commands, self.now, reading)
+
+    def gap(self) -> None:
+        """The output and the load may be anywhere now."""
+        self.filters[:, YY] += 1e4
+        self.filters[:, LL] += GRID[:, PRIOR] / 100
+
+    def posterior(self, target: float, last: float, sign: float) -> Posterior:
+        """With a `sign`, filters that contradict it ask for no move."""
+        out = np.empty(4)
+        _posterior(self.filters, GRID, target - self.level, last - self.rest, sign, out)
+        rising, move, response_time, strength = out.tolist()
+        move = 0.0 if self.sums[0] else move
+        return Posterior(rising, move, response_time * self.decimation, strength)

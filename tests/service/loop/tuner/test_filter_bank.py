@@ -3,7 +3,7 @@ import pytest
 
 from estimators import Model
 from estimators.models.process import Process
-from service.loop.tuner import filter_bank as fb
+from service.loop.tuner.commissioning import filter_bank as fb
 from service.loop.tuner.commissioning.filter_bank import GRID, FilterBank
 
 

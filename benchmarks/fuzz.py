@@ -21,7 +21,7 @@ with atheris.instrument_imports(include=["service", "jmespath", "tomllib"]):
     from service.config.sparkplug import Address
     from service.errors import InputError
     from service.loop.inputs import BadPayload, Input, Readback, Reading
-    from service.loop.orders import Orders
+    from service.loop.operator_settings import OperatorSettings
     from service.mqtt.claims import Claims
     from service.mqtt.payloads import CommandFormat, Payload
     from service.mqtt.sparkplug.host import Host
@@ -99,7 +99,7 @@ def payloads(raw: bytes) -> None:
     for tap in TAPS:
         check(tap.read(payload))
     Claims("fuzz", 0, 1).hear(0, raw)
-    orders = Orders(COLUMN)
+    orders = OperatorSettings(COLUMN)
     for request in (orders.set_setpoint, orders.set_mode, orders.set_output):
         try:
             request(payload.text)

@@ -23,7 +23,7 @@ class InProcess:
     def __call__(self, readings: Sequence[float], setpoints: Sequence[float]) -> list[float]:
         loop = self.loop
         self.now += loop.sample_time
-        if list(setpoints) != loop.orders.setpoint:
+        if list(setpoints) != loop.operator.setpoint:
             loop.step(self.now, Request("setpoint", json.dumps(list(setpoints))))
         # Disturbances first, since the last measurement completes the sample.
         for sensor in reversed(range(len(readings))):

@@ -38,7 +38,7 @@ def measure(folder: Path) -> dict[str, float]:
         tape.record(now, event, commands)
         seconds["append"] += time.perf_counter() - stepped
         seconds["loop"] += stepped - began
-        loop.journal.drain()
+        loop.event_log.drain()
         for _, command in commands:
             plant.advance(command)
 

@@ -51,7 +51,7 @@ def _obeying(signals: OsSignals, reload: Callable[[], object], stop: Callable[[]
     """Acts on signals between the event loop's callbacks, and first on any that came during start-up."""
     events = asyncio.get_running_loop()
 
-    def obey() -> None:
+    def handle_request() -> None:
         if signals.stop_wanted:
             stop()
         elif signals.reload_wanted:
@@ -64,9 +64,9 @@ def _obeying(signals: OsSignals, reload: Callable[[], object], stop: Callable[[]
         written.setblocking(False)
         events.add_reader(heard, heard.recv, 4096)
         before = signal.set_wakeup_fd(written.fileno(), warn_on_full_buffer=False)
-        signals.wake = lambda: events.call_soon_threadsafe(obey)
+        signals.wake = lambda: events.call_soon_threadsafe(handle_request)
         try:
-            obey()
+            handle_request()
             yield
         finally:
             signals.wake = lambda: None

@@ -19,9 +19,9 @@ import numpy as np
 from benchmarks.field import heating
 from benchmarks.field.drivers import InProcess
 from service.loop import inputs
+from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import recall, remember
-from service.storage import checkpoint
+from service.storage import checkpoint_file
 
 MARGIN = 0.05
 UPSETS = ("retune", "rollback", "freeze", "manual", "observe", "restart", "crash", "sensor")
@@ -65,7 +65,7 @@ class Upset(InProcess):
         if k == self.service_returns and k:
             self.restart(t)
         if self.plan.get(k + 3) == "crash":
-            self.saved = checkpoint.encode(remember(self.loop))
+            self.saved = checkpoint_file.encode(save_checkpoint(self.loop))
         if k in self.plan and self.upset(self.plan[k], k, t):
             return self.u
         if self.back_in_auto is not None and k >= self.back_in_auto:
@@ -88,7 +88,7 @@ class Upset(InProcess):
             if kind == "restart":
                 self.feed(t, inputs.Stop())
             if kind == "restart" or self.saved is None:
-                self.saved = checkpoint.encode(remember(self.loop))
+                self.saved = checkpoint_file.encode(save_checkpoint(self.loop))
             self.service_returns = k + int(self.rng.integers(1, 5))
         else:
             self.feed(t, inputs.Request(kind, self.rng.choice(["on", "off"]) if kind == "freeze" else "now"))
@@ -96,11 +96,11 @@ class Upset(InProcess):
 
     def restart(self, t):
         self.loop = Loop("plant", self.loop.settings)
-        recall(self.loop, checkpoint.decode(self.saved))
+        restore_checkpoint(self.loop, checkpoint_file.decode(self.saved))
         self.saved, self.asked = None, None
         self.start(t)
         # The request may have come after the checkpoint; the operator repeats it.
-        if self.back_in_auto is None and self.loop.orders.mode != "auto":
+        if self.back_in_auto is None and self.loop.operator.mode != "auto":
             self.feed(t, inputs.Request("mode", "auto"))
 
 
@@ -121,7 +121,7 @@ def trial(run, folder=None):
         y, u = plant.y, driver.sample(k)
         if driver.loop.interlock.fault:
             raise RuntimeError(f"run {run}: {driver.loop.interlock.fault}")
-        in_auto = driver.loop.orders.mode == "auto" and k >= max(
+        in_auto = driver.loop.operator.mode == "auto" and k >= max(
             driver.sensor_returns, driver.service_returns
         )
         entered = entered if in_auto else k + 1

@@ -18,10 +18,10 @@ import psutil
 
 from benchmarks.gauntlet.wire import Client, Rig
 from service.config.loop import LoopSettings
+from service.loop.checkpoint import save_checkpoint
 from service.loop.inputs import Reading, Start, Tick
 from service.loop.loop import Loop
-from service.loop.memory import remember
-from service.storage import checkpoint
+from service.storage import checkpoint_file
 
 ROOT = Path(__file__).parents[2]
 CLIENTS = ("aiomqtt", "mqttium")
@@ -70,7 +70,7 @@ def checkpoints(sample_time: float, trigger: str) -> list[bytes]:
         [(_, command)] = [*loop.step(now, Reading(0, plant.measure())), *loop.step(now, Tick())]
         plant.advance(command)
         if count >= SETTLED and (count - SETTLED) % AGE_STEP == 0:
-            saved.append(checkpoint.encode(remember(loop)))
+            saved.append(checkpoint_file.encode(save_checkpoint(loop)))
     if loop.tuner.phase != "controlling":
         raise RuntimeError(f"the loop is {loop.tuner.phase}: {loop.tuner.reason}")
     return saved
@@ -136,7 +136,7 @@ def fleet(count: int, client: str, sample_time: float = 10.0, trigger: str = "me
         state.mkdir()
         saved = checkpoints(sample_time, trigger)
         for i, name in enumerate(loops):
-            checkpoint.CheckpointFiles(state, name).current.write_bytes(saved[i % len(saved)])
+            checkpoint_file.CheckpointFiles(state, name).current.write_bytes(saved[i % len(saved)])
         rig.start_broker()
         rig.client.sock.close()
         yield rig
@@ -156,7 +156,7 @@ class Plants:
         topic, plant = self.by_command[command_topic]
         self.client.publish(topic, b"%.3f" % plant.measure())
 
-    def obey(self, timeout: float = 20.0) -> str:
+    def handle_request(self, timeout: float = 20.0) -> str:
         """Apply the next command to its plant, and return its topic."""
         topic, payload = self.client.receive(timeout)
         self.by_command[topic][1].advance(float(payload))
@@ -168,7 +168,7 @@ class Plants:
         while True:
             self.measure(next(iter(self.by_command)))
             try:
-                self.obey(timeout=1.0)
+                self.handle_request(timeout=1.0)
                 return
             except TimeoutError:
                 if time.monotonic() > deadline:

@@ -36,7 +36,7 @@ def round_trips(responders: list[Plants], samples: int) -> np.ndarray:
             due = max(due + PERIOD / len(responders), time.perf_counter())
             time.sleep(max(due - time.perf_counter(), 0))
             start = time.perf_counter()
-            plants.obey()
+            plants.handle_request()
             times[sample, column] = 1e6 * (time.perf_counter() - start)
     return times
 

@@ -28,10 +28,10 @@ def saturate(plants: Plants, seconds: float) -> Turn:
     for topic in plants.by_command:
         plants.measure(topic)
     while time.perf_counter() < start + seconds:
-        plants.measure(plants.obey())
+        plants.measure(plants.handle_request())
         samples += 1
     for _ in plants.by_command:
-        plants.obey()
+        plants.handle_request()
     return Turn(samples / (time.perf_counter() - start), 1e6 * (plants.cpu_seconds() - used) / samples)
 
 

@@ -22,7 +22,7 @@ def drive(plants: Plants, seconds: float) -> list[float]:
     last: dict[str, float] = {}
     waits, end = [], time.monotonic() + seconds
     while time.monotonic() < end:
-        topic, now = plants.obey(), time.monotonic()
+        topic, now = plants.handle_request(), time.monotonic()
         plants.measure(topic)
         if topic in last:
             waits.append(now - last[topic])

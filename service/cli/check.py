@@ -30,7 +30,7 @@ def check(
         require_library(settings)
         make_login(settings.mqtt)
         read_token(settings.http)
-        events = {name: build_loop(name, loop).journal.drain() for name, loop in settings.loops.items()}
+        events = {name: build_loop(name, loop).event_log.drain() for name, loop in settings.loops.items()}
     print(f"The configuration is valid. The broker is {settings.mqtt.url}.")
     for name, loop in settings.loops.items():
         sources = ", ".join(each.topic for each in loop.measurement)

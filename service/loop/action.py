@@ -31,7 +31,7 @@ def model_actions(model: ModelMatrix, commands: int, sample_time: float) -> list
     """Pairs by the largest term of the gain matrix's determinant, which for two channels is the relative
     gain array's choice. A spare command goes with the measurement that it moves most."""
     processes = [[Process.resembling(channel) for channel in row[:commands]] for row in model.channels]
-    outputs, stride = range(len(processes)), model.sample_time / sample_time
+    outputs, decimation = range(len(processes)), model.sample_time / sample_time
     pairing = max(
         permutations(range(commands), len(processes)),
         key=lambda chosen: prod(abs(processes[i][j].gain) for i, j in enumerate(chosen)),
@@ -41,5 +41,7 @@ def model_actions(model: ModelMatrix, commands: int, sample_time: float) -> list
     for j in range(commands):
         i = pairing.index(j) if j in pairing else max(outputs, key=lambda i: abs(processes[i][j].gain))
         process = processes[i][j]
-        actions.append(Action(i, process.gain, process.dead_time * stride, process.slowest_lag * stride))
+        actions.append(
+            Action(i, process.gain, process.dead_time * decimation, process.slowest_lag * decimation)
+        )
     return actions

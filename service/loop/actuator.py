@@ -4,16 +4,16 @@ from math import inf, isnan, nan
 
 from service.config.signals import NEGLIGIBLE, CommandSettings
 from service.loop.inputs import InnerStatus
-from service.loop.part import Part
-from service.loop.relay import Relay
+from service.loop.stateful import Stateful
+from service.loop.time_proportioning import TimeProportioning
 
 # An actuator this far from its command, as a share of the span, for this many samples in a row is
 # not merely slow or coarse.
-ASTRAY_SHARE = 0.05
-ASTRAY_SAMPLES = 5
+MISMATCH_SHARE = 0.05
+MISMATCH_SAMPLES = 5
 
 
-class Level(Part):
+class HeldSignal(Stateful):
     """A signal that keeps its value between reports, and its mean over time."""
 
     STATE = ("value", "changed", "since", "area")
@@ -40,8 +40,9 @@ class Level(Part):
         return area / elapsed if elapsed > 0 else self.value
 
 
-class Actuator(Part):
+class Actuator(Stateful):
     STATE = ("command", "applied", "sent", "sent_at", "astray", "inner", "reported", "switching", "relay")
+    ATTRIBUTES = (("astray", "mismatches"),)
 
     def __init__(self, index: int, settings: CommandSettings, sample_time: float, clocked: bool) -> None:
         self.index, self.settings = index, settings
@@ -49,7 +50,7 @@ class Actuator(Part):
         self.low, self.high = settings.range
         self.span = self.high - self.low
         self.largest_move = settings.rate * sample_time if settings.rate else inf
-        self.relay = Relay(settings.relay) if settings.relay else None
+        self.relay = TimeProportioning(settings.relay) if settings.relay else None
         self.timed = bool(settings.relay or settings.repeat)
         # Messages may come faster than real time, so their times say nothing of how long a value held.
         self._averaged = clocked or self.relay is not None
@@ -57,12 +58,12 @@ class Actuator(Part):
         self.command = nan  # the last one decided; a relay's duty, in the command's units
         self.applied = nan  # over the last sample
         self.sent, self.sent_at = nan, -inf
-        self.astray = 0
+        self.mismatches = 0
         self.inner: InnerStatus | None = None
-        self.reported, self.switching = Level(), Level()
+        self.reported, self.switching = HeldSignal(), HeldSignal()
 
     def start(self, now: float) -> None:
-        self.sent, self.sent_at, self.astray, self.inner = nan, -inf, 0, None
+        self.sent, self.sent_at, self.mismatches, self.inner = nan, -inf, 0, None
         self.reported.clear()
         self.switching.clear()
         if self.relay:
@@ -90,8 +91,8 @@ class Actuator(Part):
                 # The law deals in duty, so only the part that the relay failed to follow counts.
                 applied = self.command + applied - self.switching.take_mean(now)
             applied = self.clip(applied)
-            off = driving and self.inner is None and abs(applied - self.command) > ASTRAY_SHARE * self.span
-            self.astray = self.astray + 1 if off else 0
+            off = driving and self.inner is None and abs(applied - self.command) > MISMATCH_SHARE * self.span
+            self.mismatches = self.mismatches + 1 if off else 0
         if applied != applied and driving:
             applied = self.position
         self.applied = applied
@@ -100,7 +101,7 @@ class Actuator(Part):
     def resume(self, now: float) -> None:
         """A relay owes nothing for the time in which nobody switched it."""
         if self.relay:
-            self.relay.updated, self.relay.debt = now, 0.0
+            self.relay.updated, self.relay.owed = now, 0.0
 
     def take_over(self, now: float) -> None:
         """Start driving from where someone else left the actuator."""
@@ -109,12 +110,12 @@ class Actuator(Part):
         if not self.settings.readback and self.inner is None:
             self.reported.clear()
 
-    def let_go(self, now: float) -> None:
+    def release(self, now: float) -> None:
         """Stop driving. The actuator stays where it is until someone else is heard to move it."""
         if isnan(self.reported.value) and not isnan(self.sent):
             self.reported.set(now, self.sent)
         self.command = self.sent = nan
-        self.astray = 0
+        self.mismatches = 0
         self.switching.clear()
 
     @property

@@ -12,9 +12,9 @@ def inner_report(inner: Loop, measurement: int, outer_actuator: int) -> InnerRep
     Otherwise it achieves only what it measures."""
     sensor = inner.measurements[measurement]
     measured = sensor.value if sensor.usable and not sensor.lost else None
-    setpoint = inner.orders.setpoint[measurement]
+    setpoint = inner.operator.setpoint[measurement]
     statuses = {actuator.inner for actuator in inner.actuators}
-    if inner.orders.mode != "auto" or inner.interlock.engaged or "open" in statuses:
+    if inner.operator.mode != "auto" or inner.interlock.engaged or "open" in statuses:
         return InnerReport(outer_actuator, "open", measured)
     if inner.model is None or inner.tuner.phase == "commissioning" or "commissioning" in statuses:
         return InnerReport(outer_actuator, "commissioning", setpoint)
@@ -25,6 +25,6 @@ def inner_report(inner: Loop, measurement: int, outer_actuator: int) -> InnerRep
 
 def saturated(loop: Loop) -> bool:
     return any(
-        each.astray or min(each.command - each.low, each.high - each.command) <= AT_LIMIT * each.span
+        each.mismatches or min(each.command - each.low, each.high - each.command) <= AT_LIMIT * each.span
         for each in loop.actuators
     )

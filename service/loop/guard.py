@@ -7,31 +7,32 @@ Signals are shares of their ranges, and times are samples.
 from math import copysign, inf, isnan, nan
 
 from service.loop.action import Action
-from service.loop.part import Part
+from service.loop.stateful import Stateful
 
 # The least movement that counts as one: well over the smoothed noise of a usable sensor.
 MOVEMENT = 0.005
 ON_SETPOINT = 2 * MOVEMENT
 # A measurement that runs on by this much has driven its command over the whole range.
-FULL_RETREAT = 0.03
+FULL_CUTBACK = 0.03
 # In dead times: how long a controller has to turn the measurement, and how long a return may stall.
-PATIENCE, STALL = 2, 12
+GRACE, STALL = 2, 12
 # With no model there is no time scale. This many samples outlast the dead time of a usual plant.
-BLIND_PATIENCE, LONGEST_PATIENCE = 30, 240
+GRACE_WITHOUT_MODEL, LONGEST_GRACE = 30, 240
 # A mean command this near to the safe one is not what made the measurement run away.
 NEARLY_SAFE = 0.05
 
 
-class DirectionGuard(Part):
+class DirectionGuard(Stateful):
     """One command, against the measurement that it is known to move."""
 
     STATE = ("error", "side", "mark", "returning", "age", "mean", "inherited", "entry", "overruled")
+    ATTRIBUTES = (("inherited", "takeover_limit"),)
 
     def __init__(self, excursion: float) -> None:
         self._excursion = excursion
         self.mean = nan
         """Of the recent commands."""
-        self.inherited = inf
+        self.takeover_limit = inf
         """On taking over, an error beyond this that the command drives turns it off until that turns."""
         self.reset()
 
@@ -41,16 +42,16 @@ class DirectionGuard(Part):
         self.entry: list[float] | None = None
         """The measurement's distance, the command and the samples overdue, since the excursion was passed."""
         self.overruled = False
-        """The controller failed to turn the measurement, and gets no more patience until that is back."""
+        """The controller failed to turn the measurement, and gets no more time until that is back."""
 
     def limit(self, y: float, setpoint: float, last: float, wanted: float, action: Action) -> float:
         side, error = copysign(1, y - setpoint), abs(y - setpoint)
         self._track(side, side * y, error, action.dead_time)
-        memory = min(STALL * action.dead_time, LONGEST_PATIENCE)
-        self.mean = last if isnan(self.mean) else self.mean + (last - self.mean) / memory
-        if error > self.inherited and side == action.sign and not self.returning:
+        window = min(STALL * action.dead_time, LONGEST_GRACE)
+        self.mean = last if isnan(self.mean) else self.mean + (last - self.mean) / window
+        if error > self.takeover_limit and side == action.sign and not self.returning:
             return 0.0
-        self.inherited = inf
+        self.takeover_limit = inf
         if error <= self._excursion or (self.returning and not self.overruled):
             self.entry = None
             return wanted
@@ -58,11 +59,11 @@ class DirectionGuard(Part):
         # A controller may take back its own counter-move: holding that would feed an oscillation.
         entry = self.entry = self.entry or [side * y, push * max(push * last, push * self.mean), 0]
         bound = entry[1]
-        overdue = self.overruled or self.age > PATIENCE * action.dead_time
+        overdue = self.overruled or self.age > GRACE * action.dead_time
         if overdue:
             entry[2] += 1
             bound -= push * (
-                max(side * y - entry[0], 0) / FULL_RETREAT + entry[2] / (STALL * action.dead_time)
+                max(side * y - entry[0], 0) / FULL_CUTBACK + entry[2] / (STALL * action.dead_time)
             )
         bound = min(max(bound, 0.0), 1.0)
         if push * (wanted - bound) <= 0:
@@ -85,14 +86,15 @@ class DirectionGuard(Part):
             self.mark, self.returning, self.age = distance, False, 0
 
 
-class RunawayGuard(Part):
+class RunawayGuard(Stateful):
     """One measurement, while there is no model. It may stray by the excursion from the nearest that it has
     been to its setpoint, or from where it first stood under the safe command."""
 
     STATE = ("origin", "low", "high", "furthest", "age", "patience")
+    ATTRIBUTES = (("patience", "grace"),)
 
     def __init__(self, excursion: float) -> None:
-        self._excursion, self.patience = excursion, BLIND_PATIENCE
+        self._excursion, self.grace = excursion, GRACE_WITHOUT_MODEL
         self.origin = nan
         self.reset()
 
@@ -102,7 +104,7 @@ class RunawayGuard(Part):
     def running_away(self, y: float, setpoint: float) -> float:
         """1 upwards, -1 downwards, else 0. It lasts until the measurement is back, or fails to turn."""
         # At an end of its range the sensor hides what may still be running.
-        hidden = MOVEMENT if self.patience > BLIND_PATIENCE and not MOVEMENT < y < 1 - MOVEMENT else 0.0
+        hidden = MOVEMENT if self.grace > GRACE_WITHOUT_MODEL and not MOVEMENT < y < 1 - MOVEMENT else 0.0
         self.low, self.high = (
             min(max(self.low, y) + hidden, setpoint),
             max(min(self.high, y) - hidden, setpoint),
@@ -120,14 +122,14 @@ class RunawayGuard(Part):
         if self.age == 1 or beyond < self.furthest - MOVEMENT:
             self.furthest, self.age = beyond, 1
         self.furthest = max(self.furthest, beyond)
-        if self.age > self.patience:
+        if self.age > self.grace:
             # The controller gets another chance; and the guard, should it come to that, twice as long.
-            room, self.patience = beyond + FULL_RETREAT, min(2 * self.patience, LONGEST_PATIENCE)
+            room, self.grace = beyond + FULL_CUTBACK, min(2 * self.grace, LONGEST_GRACE)
             self.low, self.high = low - room * (y < setpoint), high + room * (y > setpoint)
         return copysign(1, y - setpoint)
 
 
-class OutputGuard(Part):
+class OutputGuard(Stateful):
     STATE = ("started", "smooth", "slow", "recent", "directions", "runaways")
 
     def __init__(self, excursion: float, outputs: int, safe: list[float]) -> None:
@@ -156,9 +158,9 @@ class OutputGuard(Part):
         if not actions or actions[0].dead_time == inf:
             sides = list(map(RunawayGuard.running_away, self.runaways, smooth, setpoint))
             if not any(sides):
-                self.recent = _smoothed(self.recent, last, BLIND_PATIENCE / 2)
+                self.recent = _smoothed(self.recent, last, GRACE_WITHOUT_MODEL / 2)
             elif not actions:
-                return list(map(_without_culprit, wanted, self.recent, self._safe))
+                return list(map(_on_safe_side, wanted, self.recent, self._safe))
             # Not to the limit that is far from safe: behind an unknown dead time, full power is the danger.
             elif abs((limit := float(sides[0] != actions[0].sign)) - self._safe[0]) <= 0.5:
                 return [limit]
@@ -181,14 +183,14 @@ class OutputGuard(Part):
         if not leaving:
             self.reset()
         for direction in self.directions:
-            direction.inherited = self._excursion / 2 if leaving else inf
+            direction.takeover_limit = self._excursion / 2 if leaving else inf
 
     def forget(self, blind: bool = False) -> None:
         """Samples are about to be skipped; `blind` if that is for want of a measurement."""
         self.smooth = [nan] * len(self.smooth)
         self.reset()
         for direction in self.directions:
-            direction.inherited = self._excursion if blind else inf
+            direction.takeover_limit = self._excursion if blind else inf
 
     def reset(self) -> None:
         for direction in self.directions:
@@ -202,6 +204,6 @@ def _smoothed(before: list[float], now: list[float], samples: float) -> list[flo
     return [b if isnan(a) else a + (b - a) / samples for a, b in zip(before, now, strict=True)]
 
 
-def _without_culprit(wanted: float, recent: float, safe: float) -> float:
+def _on_safe_side(wanted: float, recent: float, safe: float) -> float:
     """The safe command, or any on its far side from those under which the measurement ran away."""
     return safe if abs(recent - safe) > NEARLY_SAFE and (wanted - safe) * (recent - safe) > 0 else wanted

@@ -74,7 +74,7 @@ class Link(NamedTuple):
 class Ownership(NamedTuple):
     """The newer instance that has taken this loop over, or None when this one drives it."""
 
-    rival: str | None
+    owner: str | None
 
 
 InnerStatus = Literal["following", "limited", "commissioning", "open"]

@@ -2,16 +2,16 @@
 
 from math import inf
 
-from service.loop.journal import Journal
-from service.loop.part import Part
+from service.loop.event_log import EventLog
 from service.loop.sensor import Sensor
+from service.loop.stateful import Stateful
 
 
-class Interlock(Part):
+class Interlock(Stateful):
     STATE = ("fault", "no_effect", "lost", "tripped", "engaged")
 
-    def __init__(self, measurements: list[Sensor], journal: Journal) -> None:
-        self._measurements, self._journal = measurements, journal
+    def __init__(self, measurements: list[Sensor], event_log: EventLog) -> None:
+        self._measurements, self._event_log = measurements, event_log
         self.fault: str | None = None
         self.no_effect: str | None = None
         """Why runaway protection has latched, if it has. That counts as a trip."""
@@ -20,7 +20,7 @@ class Interlock(Part):
 
     def review(self, now: float) -> None:
         for sensor in self._measurements:
-            review_loss(now, sensor, self._journal, "sensor")
+            review_loss(now, sensor, self._event_log, "sensor")
             if sensor.usable and not (sensor.tripped and sensor.trip.latch):
                 self._review_trip(sensor)
         self.summarise()
@@ -32,14 +32,14 @@ class Interlock(Part):
 
     def latch(self, no_effect: str | None) -> None:
         self.no_effect = no_effect
-        self._journal.revision += 1
+        self._event_log.revision += 1
         self.summarise()
 
     def reset(self) -> None:
         """The operator has set the mode: clear runaway protection, and latched trips whose cause has gone."""
         if self.no_effect:
             self.no_effect = None
-            self._journal.tell("no_effect_cleared", "The mode was set again, which ends the safe command.")
+            self._event_log.add("no_effect_cleared", "The mode was set again, which ends the safe command.")
         for sensor in self._measurements:
             if sensor.usable:
                 self._review_trip(sensor)
@@ -53,30 +53,30 @@ class Interlock(Part):
         if sensor.beyond_trip() == sensor.tripped:
             return
         sensor.tripped = not sensor.tripped
-        self._journal.revision += 1
+        self._event_log.revision += 1
         if sensor.tripped:
             limit = sensor.trip_high if sensor.value > sensor.trip_high else sensor.trip_low
-            self._journal.tell(
+            self._event_log.add(
                 "tripped", f"The {sensor.label} is {sensor.value:g}, past its limit of {limit:g}."
             )
         else:
-            self._journal.tell("trip_cleared", f"The {sensor.label} is back at {sensor.value:g}.")
+            self._event_log.add("trip_cleared", f"The {sensor.label} is back at {sensor.value:g}.")
 
 
-def review_loss(now: float, sensor: Sensor, journal: Journal, kind: str) -> None:
+def review_loss(now: float, sensor: Sensor, event_log: EventLog, kind: str) -> None:
     if (now >= sensor.expires) == sensor.lost:
         return
     sensor.lost = not sensor.lost
     if sensor.lost:
         sensor.fresh = False
-        journal.tell(f"{kind}_lost", f"{why_lost(sensor)}.")
+        event_log.add(f"{kind}_lost", f"{why_lost(sensor)}.")
     else:
-        journal.tell(f"{kind}_returned", f"The {sensor.label} is back.")
+        event_log.add(f"{kind}_returned", f"The {sensor.label} is back.")
 
 
 def why_lost(sensor: Sensor) -> str:
     if sensor.online is False:
         return f"The {sensor.label} is offline"
-    if sensor.vouched:
+    if sensor.known_online:
         return f"The {sensor.label} has been silent for {sensor.max_silence:g} s, though it is online"
     return f"The {sensor.label} has had no good reading for {sensor.timeout:g} s"

@@ -9,18 +9,18 @@ import numpy as np
 from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop import inputs
-from service.loop.actuator import ASTRAY_SAMPLES, Actuator
+from service.loop.actuator import MISMATCH_SAMPLES, Actuator
+from service.loop.event_log import EventLog
 from service.loop.inputs import Command, Input, Reading
 from service.loop.interlock import Interlock, review_loss
-from service.loop.journal import Journal
-from service.loop.metronome import Metronome
-from service.loop.orders import Orders
-from service.loop.part import Part
+from service.loop.operator_settings import OperatorSettings
 from service.loop.protection import Protection
-from service.loop.requests import obey
+from service.loop.requests import handle_request
+from service.loop.sample_clock import SampleClock
 from service.loop.scaling import in_units, tuner_setup
 from service.loop.sensor import RANGE_MARGIN, REFUSALS, Sensor
 from service.loop.setpoints import Setpoints
+from service.loop.stateful import Stateful
 from service.loop.tuner import SelfTuner
 
 # With the message trigger, a wait of this many sample times is more than jitter or one lost message.
@@ -29,7 +29,7 @@ GAP_SAMPLES = 3.0
 MODEL_EVENTS = frozenset({"model_adopted", "rolled_back"})
 
 
-class Loop(Part):
+class Loop(Stateful):
     """Give `step` a `Start`, then whatever happens, and a `Tick` whenever the time reaches `deadline`.
 
     `model`, in engineering units, skips commissioning.
@@ -38,6 +38,12 @@ class Loop(Part):
     STATE = (
         *("orders", "interlock", "protection", "setpoints", "journal", "inhibited", "linked", "rival"),
         *("metronome", "sampled_at", "late_samples", "in_gap", "cascaded", "deadline"),
+    )
+    ATTRIBUTES = (
+        ("orders", "operator"),
+        ("journal", "event_log"),
+        ("rival", "owner"),
+        ("metronome", "sample_clock"),
     )
 
     def __init__(self, name: str, settings: LoopSettings, model: ModelMatrix | None = None) -> None:
@@ -51,24 +57,24 @@ class Loop(Part):
         self._timed = any(actuator.timed for actuator in self.actuators)
         self._relays = [actuator.relay for actuator in self.actuators if actuator.relay]
         self.cascaded = False
-        self.orders = Orders(settings)
-        self.journal = Journal()
-        self.interlock = Interlock(self.measurements, self.journal)
+        self.operator = OperatorSettings(settings)
+        self.event_log = EventLog()
+        self.interlock = Interlock(self.measurements, self.event_log)
         self.protection = Protection(
-            settings, self.measurements, self.actuators, self.interlock, self.journal
+            settings, self.measurements, self.actuators, self.interlock, self.event_log
         )
-        self.setpoints = Setpoints(self.orders, self.measurements, self.protection, self.journal)
+        self.setpoints = Setpoints(self.operator, self.measurements, self.protection, self.event_log)
         self._model: ModelMatrix | None = None
         self.use_tuner(SelfTuner(tuner_setup(settings, model)))
         self.inhibited = False
         self.linked = True
-        self.rival: str | None = None
-        self.metronome = Metronome(period)
+        self.owner: str | None = None  # another instance, while it drives this loop
+        self.sample_clock = SampleClock(period)
         self.sampled_at = inf
         self.late_samples = 0  # in a row
         self.in_gap = False
         self.deadline = inf
-        self.edition = 0
+        self.sequence_number = 0
         """Of the last checkpoint. Tells the newer of two that different instances saved."""
 
     def step(self, now: float, event: Input) -> Sequence[Command]:
@@ -85,7 +91,7 @@ class Loop(Part):
     @property
     def driving(self) -> bool:
         """Whether this loop is the one that commands its actuators."""
-        return self.orders.mode != "observe" and self.rival is None
+        return self.operator.mode != "observe" and self.owner is None
 
     @property
     def alarms(self) -> dict[str, str]:
@@ -114,7 +120,7 @@ class Loop(Part):
     def _read(self, now: float, reading: Reading) -> Sequence[Command]:
         sensor = self.sensors[reading[0]]
         if refusal := sensor.read(now, reading):
-            self.journal.refuse(now, refusal, f"The {sensor.label}, {reading.value:g}, {REFUSALS[refusal]}")
+            self.event_log.refuse(now, refusal, f"The {sensor.label}, {reading.value:g}, {REFUSALS[refusal]}")
         complete = not (self.clocked or refusal) and reading[0] < len(self.measurements)
         if complete:
             for each in self.measurements:
@@ -135,7 +141,7 @@ class Loop(Part):
         was_lost, was_tripped = interlock.lost, interlock.tripped
         interlock.review(now)
         if interlock.lost != was_lost:
-            self.orders.overriding = False
+            self.operator.overriding = False
             self.protection.guard.forget(blind=True)
             self._gap(now)
         if sampling:
@@ -155,45 +161,45 @@ class Loop(Part):
                 y.append((sensor.value - sensor.low) / sensor.span)
             elif not sensor.usable:
                 return self._without_control(now)
-            elif sensor.told:
+            elif sensor.passed_on:
                 y.append(nan)
             else:
                 # A value of unknown age says where the plant is, but not how it moves.
                 y.append((sensor.value - sensor.low) / sensor.span)
                 learn = False
         for sensor in self.measurements:
-            sensor.fresh, sensor.told = False, True
+            sensor.fresh, sensor.passed_on = False, True
         if not self.clocked and now - self.sampled_at > GAP_SAMPLES * self.sample_time:
             self.late_samples += 1
             self._gap(now)
         else:
             self.late_samples = 0
         self.sampled_at, self.in_gap = now, False
-        self.journal.samples += 1
+        self.event_log.samples += 1
         return self._tune(now, y, learn)
 
     def _tune(self, now: float, y: list[float], learn: bool) -> Sequence[Command]:
-        orders, tuner, driving = self.orders, self.tuner, self.driving
+        operator, tuner, driving = self.operator, self.tuner, self.driving
         applied, cascade_open = self._plant_inputs(now, driving), False
         if self.cascaded:
             inner = {actuator.inner for actuator in self.actuators}
             cascade_open = "open" in inner or "commissioning" in inner
             # An inner loop that does not follow is not the plant that the outer model is of.
             learn = learn and not cascade_open and not ("limited" in inner and tuner.model is not None)
-        if not driving or orders.mode != "auto" or cascade_open or self.interlock.engaged:
+        if not driving or operator.mode != "auto" or cascade_open or self.interlock.engaged:
             tuner.watch(np.array(y), np.array(applied), learn)
-            self._hear_tuner()
-            self.protection.follow(self._scaled(orders.setpoint))
+            self._take_tuner_events()
+            self.protection.follow(self._scaled(operator.setpoint))
             return self._without_control(now)
         setpoint, ahead = self.setpoints.next(tuner.setpoint_lags)
-        scaled, tuner.may_probe = self._scaled(ahead), orders.program is None
+        scaled, tuner.may_probe = self._scaled(ahead), operator.program is None
         asked = tuner.control(np.array(y), np.array(applied), np.array(scaled), learn).tolist()
         if not isfinite(sum(asked)):
             raise FloatingPointError("the controller asked for a command that is not finite")
         if tuner.events or tuner.model is not self._scaled_model:
-            self._hear_tuner()
+            self._take_tuner_events()
         guarded = scaled if ahead == setpoint else self._between(setpoint, ahead)
-        allowed = self.protection.limit(guarded, asked, bool(orders.program and orders.program.waiting))
+        allowed = self.protection.limit(guarded, asked, bool(operator.program and operator.program.waiting))
         if self.interlock.engaged:
             return self._without_control(now)
         if allowed != asked:
@@ -222,38 +228,38 @@ class Loop(Part):
         scaled = []
         for actuator in self.actuators:
             scaled.append((actuator.measure(now, driving) - actuator.low) / actuator.span)
-            if actuator.astray == ASTRAY_SAMPLES:
-                self.journal.tell("actuator_astray", f"The {actuator.label} is not being applied as sent.")
+            if actuator.mismatches == MISMATCH_SAMPLES:
+                self.event_log.add("actuator_astray", f"The {actuator.label} is not being applied as sent.")
         for sensor in self.disturbances:
-            review_loss(now, sensor, self.journal, "disturbance")
+            review_loss(now, sensor, self.event_log, "disturbance")
             scaled.append(
                 (sensor.value - sensor.low) / sensor.span if sensor.usable and not sensor.lost else nan
             )
         return scaled
 
-    def _hear_tuner(self) -> None:
+    def _take_tuner_events(self) -> None:
         tuner = self.tuner
         for kind, reason in tuner.events:
-            self.journal.tell(kind, reason)
-            self.journal.revision += kind in MODEL_EVENTS
+            self.event_log.add(kind, reason)
+            self.event_log.revision += kind in MODEL_EVENTS
         tuner.events.clear()
         if tuner.model is not self._scaled_model:
-            self.journal.revision += self._scaled_model is None
+            self.event_log.revision += self._scaled_model is None
             self._take_model()
 
     def _without_control(self, now: float) -> Sequence[Command]:
         """The commands when the control law has no say: safe, manual, or tracking an inner loop."""
-        orders, interlock = self.orders, self.interlock
-        orders.restart_ramp()
+        operator, interlock = self.operator, self.interlock
+        operator.restart_ramp()
         if not (self.driving and self.linked):
             return ()
-        unsafe = interlock.engaged and (interlock.tripped or not orders.overriding)
+        unsafe = interlock.engaged and (interlock.tripped or not operator.overriding)
         if unsafe:
             values = [actuator.safe for actuator in self.actuators]
-        elif orders.mode == "manual":
-            pairs = list(zip(orders.output, self.actuators, strict=True))
-            orders.output = [each.position if isnan(value) else value for value, each in pairs]
-            values = [each.towards(orders.output[each.index]) for each in self.actuators]
+        elif operator.mode == "manual":
+            pairs = list(zip(operator.output, self.actuators, strict=True))
+            operator.output = [each.position if isnan(value) else value for value, each in pairs]
+            values = [each.towards(operator.output[each.index]) for each in self.actuators]
         elif all(sensor.usable for sensor in self.measurements):
             values = [each.position for each in self.actuators]
         else:
@@ -262,7 +268,7 @@ class Loop(Part):
         return [(index, value) for index, value in sent if value is not None]
 
     def _gap(self, now: float) -> None:
-        self.journal.gaps += not self.in_gap
+        self.event_log.gaps += not self.in_gap
         self.in_gap = True
         for actuator in self.actuators:
             actuator.reported.take_mean(now)
@@ -273,29 +279,32 @@ class Loop(Part):
     def _fail(self, now: float, error: Exception) -> Sequence[Command]:
         self.interlock.fault = f"{type(error).__name__}: {error}"
         self.interlock.summarise()
-        self.orders.overriding = False
-        self.journal.tell("fault", f"The loop failed with {self.interlock.fault}.")
+        self.operator.overriding = False
+        self.event_log.add("fault", f"The loop failed with {self.interlock.fault}.")
         return self._without_control(now)
 
     # Time.
 
     def _schedule(self) -> None:
         for relay in self._relays:
-            self.journal.revision, relay.rests = self.journal.revision + relay.rests, 0
+            self.event_log.revision, relay.off_times_begun = (
+                self.event_log.revision + relay.off_times_begun,
+                0,
+            )
         if not self.linked:
             self.deadline = inf
             return
         ticking = self.clocked or self.interlock.lost
-        self.deadline = min(self.metronome.due if ticking else inf, self.interlock.due)
+        self.deadline = min(self.sample_clock.due if ticking else inf, self.interlock.due)
         if self._timed:
             self.deadline = min(self.deadline, *(actuator.due for actuator in self.actuators))
 
     def _tick(self, now: float, _: inputs.Tick) -> Sequence[Command]:
         if not self.linked:
             return ()
-        due = self.metronome.advance(now)
+        due = self.sample_clock.advance(now)
         if self.clocked and due > 1:
-            self.journal.missed_ticks += due - 1
+            self.event_log.missed_ticks += due - 1
             self._gap(now)
         # With no messages to answer, the safe command is repeated by the clock.
         sampling = due > 0 and (self.clocked or self.interlock.lost)
@@ -311,20 +320,20 @@ class Loop(Part):
     # Everything else that can happen.
 
     def _start(self, now: float, _: inputs.Start) -> None:
-        self.metronome.start(now)
+        self.sample_clock.start(now)
         self.sampled_at = inf
-        self.linked, self.rival, self.orders.overriding = True, None, False
-        self.journal.complained = -inf
-        self.orders.restart_ramp()
+        self.linked, self.owner, self.operator.overriding = True, None, False
+        self.event_log.reported_at = -inf
+        self.operator.restart_ramp()
         for sensor in self.sensors:
             sensor.start(now)
         for actuator in self.actuators:
             actuator.start(now)
             if not self.driving:
-                actuator.let_go(now)
+                actuator.release(now)
         self.interlock.summarise()
         self.recover()
-        if self.journal.samples:
+        if self.event_log.samples:
             self._gap(now)
 
     def _stop(self, now: float, _: inputs.Stop) -> Sequence[Command]:
@@ -337,7 +346,7 @@ class Loop(Part):
     def _bad_payload(self, now: float, event: inputs.BadPayload) -> None:
         if event.sensor is not None:
             self.sensors[event.sensor].fail(now)
-        self.journal.refuse(now, "bad_payload", event.reason)
+        self.event_log.refuse(now, "bad_payload", event.reason)
 
     def _availability(self, now: float, event: inputs.Availability) -> Sequence[Command]:
         self.sensors[event.sensor].announce(event.online, event.retained)
@@ -347,7 +356,7 @@ class Loop(Part):
         actuator = self.actuators[event.actuator]
         if not abs(event.value - actuator.clip(event.value)) <= RANGE_MARGIN * actuator.span:
             reason = f"The readback of the {actuator.label}, {event.value:g}, {REFUSALS['out_of_range']}"
-            self.journal.refuse(now, "out_of_range", reason)
+            self.event_log.refuse(now, "out_of_range", reason)
         elif actuator.settings.readback or not self.driving:
             actuator.reported.set(now, event.value)
 
@@ -356,9 +365,9 @@ class Loop(Part):
 
     def _request(self, now: float, request: inputs.Request) -> Sequence[Command]:
         was_driving = self.driving
-        obey(self, request)
+        handle_request(self, request)
         if not self.interlock.fault:
-            self._hear_tuner()
+            self._take_tuner_events()
         # Left on by a loop that now only observes, a relay would be at full power.
         relays = [each for each in self.actuators if each.relay and was_driving and not self.driving]
         parked = [(each.index, each.park(now, off=True)) for each in relays if self.linked]
@@ -366,9 +375,9 @@ class Loop(Part):
         return [(index, value) for index, value in parked if value is not None]
 
     def end_program(self, cause: str) -> None:
-        if program := self.orders.program:
-            self.orders.program = None
-            self.journal.tell("program_ended", f"{program.title} was ended by {cause}.")
+        if program := self.operator.program:
+            self.operator.program = None
+            self.event_log.add("program_ended", f"{program.title} was ended by {cause}.")
 
     def recover(self) -> None:
         """Clear a fault. The tuner that failed is replaced, on the last model."""
@@ -378,16 +387,16 @@ class Loop(Part):
             self.tuner.frozen, self.interlock.fault = frozen, None
             self.interlock.summarise()
         for sensor in self.measurements:
-            sensor.told = False
+            sensor.passed_on = False
 
     def _ownership(self, now: float, event: inputs.Ownership) -> None:
-        if event.rival == self.rival:
+        if event.owner == self.owner:
             return
-        was_driving, self.rival = self.driving, event.rival
-        if event.rival is None:
-            self.journal.tell("resumed", "The newer instance has gone, so this one drives the loop again.")
+        was_driving, self.owner = self.driving, event.owner
+        if event.owner is None:
+            self.event_log.add("resumed", "The newer instance has gone, so this one drives the loop again.")
         else:
-            self.journal.tell("yielded", f"A newer instance, {event.rival}, has taken this loop over.")
+            self.event_log.add("yielded", f"A newer instance, {event.owner}, has taken this loop over.")
         self._hand_over(now, was_driving)
 
     def _hand_over(self, now: float, was_driving: bool) -> None:
@@ -395,27 +404,27 @@ class Loop(Part):
             if self.driving and not was_driving:
                 actuator.take_over(now)
             elif was_driving and not self.driving:
-                actuator.let_go(now)
+                actuator.release(now)
 
     def _dropped(self, now: float, event: inputs.Gap) -> None:
-        self.journal.dropped += event.dropped
+        self.event_log.dropped += event.dropped
         self._gap(now)
 
     def _link(self, now: float, event: inputs.Link) -> None:
         if event.up == self.linked:
             return
         self.linked = event.up
-        if self.journal.samples:
+        if self.event_log.samples:
             self._gap(now)
-        self.metronome.advance(now)
+        self.sample_clock.advance(now)
         if not event.stalled:
-            self.orders.restart_ramp()
+            self.operator.restart_ramp()
         for actuator in self.actuators:
             # The last one may not have arrived, and is not to be repeated late.
             actuator.sent = nan
             actuator.resume(now)
         for sensor in self.sensors:
-            sensor.fresh = sensor.told = False
+            sensor.fresh = sensor.passed_on = False
             if event.up:
                 sensor.reconnect(now, event.stalled)
 
@@ -429,7 +438,7 @@ class Loop(Part):
 
     def _outer_command(self, _: float, event: inputs.OuterCommand) -> None:
         self.end_program("the outer loop")
-        self.orders.setpoint[event.sensor] = event.value
+        self.operator.setpoint[event.sensor] = event.value
 
     _HANDLERS: ClassVar[dict[type, Callable[[Any, float, Any], Sequence[Command] | None]]] = {
         inputs.Start: _start,

@@ -6,7 +6,7 @@ Signals are shares of their ranges, and times are samples.
 from math import copysign, inf, isnan, log1p, nan
 
 from service.loop.action import Action
-from service.loop.part import Part
+from service.loop.stateful import Stateful
 
 # A command this near to an end of its range is at its limit.
 AT_LIMIT = 0.01
@@ -18,29 +18,30 @@ SHORTFALL, SHARE = 0.1, 0.2
 DEAD_TIMES, FEWEST_SAMPLES, WITHOUT_MODEL = 10, 60, 600
 
 
-class NoEffectMonitor(Part):
+class NoEffectMonitor(Stateful):
     """One command and its measurement."""
 
     STATE = ("ease", "way", "best", "worst", "age", "stalled", "failing")
+    ATTRIBUTES = (("ease", "baseline"), ("way", "direction"))
 
     def __init__(self) -> None:
-        self.ease = [nan, nan]
-        """The mean command and measurement when the loop was last at ease, or in other hands."""
+        self.baseline = [nan, nan]
+        """The mean command and measurement when the loop was last near its setpoint, or not in control."""
         self.reset()
 
-    def reset(self, way: float = 0.0) -> None:
-        self.way = way
+    def reset(self, direction: float = 0.0) -> None:
+        self.direction = direction
         self.best = self.worst = nan
         self.age = self.stalled = 0
         self.failing = False
 
-    def rest(self, y: float, command: float, memory: float) -> None:
+    def track_baseline(self, y: float, command: float, window: float) -> None:
         """One sample with nothing to watch."""
-        usual, level = self.ease
-        self.ease = (
+        usual, level = self.baseline
+        self.baseline = (
             [command, y]
             if isnan(usual)
-            else [usual + (command - usual) / memory, level + (y - level) / memory]
+            else [usual + (command - usual) / window, level + (y - level) / window]
         )
         if self.age:
             self.reset()
@@ -48,32 +49,32 @@ class NoEffectMonitor(Part):
     def review(self, y: float, error: float, last: float, command: float, action: Action | None) -> bool:
         """Take one sample in `auto`, and say whether the command is without effect."""
         if abs(error) < LEAST_ERROR:
-            self.rest(y, command, least_wait(action))
+            self.track_baseline(y, command, least_wait(action))
             return False
-        way = copysign(1, error)
-        if isnan(self.ease[0]) or (self.age and way != self.way):
-            self.ease = [last, y]
-        if way != self.way:
-            self.reset(way)
-        pushing = action is None or (command > 0.5) == (way == action.sign)
-        at_limit, level = pushing and not AT_LIMIT < command < 1 - AT_LIMIT, way * y
+        direction = copysign(1, error)
+        if isnan(self.baseline[0]) or (self.age and direction != self.direction):
+            self.baseline = [last, y]
+        if direction != self.direction:
+            self.reset(direction)
+        pushing = action is None or (command > 0.5) == (direction == action.sign)
+        at_limit, level = pushing and not AT_LIMIT < command < 1 - AT_LIMIT, direction * y
         if not self.age:
             if not at_limit:
                 return False
-            self.best, self.worst = way * self.ease[1], level
+            self.best, self.worst = direction * self.baseline[1], level
         # A command that leaves its limit for a while, as after a lost sensor, only stops the clock.
         self.age, self.stalled = self.age + at_limit, self.stalled + at_limit
         self.best, self.worst = max(self.best, level), min(self.worst, level)
         if level > self.worst + PROGRESS:
             self.worst, self.stalled, self.failing = level, 0, False
         self.failing = self.failing or (
-            at_limit and self._falls_short(level, abs(command - self.ease[0]), action)
+            at_limit and self._falls_short(level, abs(command - self.baseline[0]), action)
         )
         return self.failing
 
     def _falls_short(self, level: float, step: float, action: Action | None) -> bool:
         # A measurement that rose and levelled off has a setpoint out of reach; one that fell back has not.
-        moved, fell = level - self.way * self.ease[1], self.best - level > SHORTFALL
+        moved, fell = level - self.direction * self.baseline[1], self.best - level > SHORTFALL
         if action is None or action.dead_time == inf:
             return self.stalled > WITHOUT_MODEL and (moved < PROGRESS or fell)
         expected = step * action.effect(self.age)

@@ -7,8 +7,8 @@ engineering units, and times in samples.
 from math import inf, log1p, nan
 
 from service.loop.action import Action
-from service.loop.part import Part
 from service.loop.program import Program
+from service.loop.stateful import Stateful
 
 # A stream of setpoints is a ramp once this many changes in a row agree in slope within this factor.
 AGREEING, SIMILAR = 3, 2.0
@@ -18,7 +18,7 @@ MOST_AHEAD = 0.02
 OVERDUE = 1.5
 
 
-class SetpointStream(Part):
+class SetpointStream(Stateful):
     """One setpoint that is sent again and again, as a ramp is from outside."""
 
     STATE = ("value", "age", "interval", "slope", "agreeing")

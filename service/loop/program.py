@@ -106,7 +106,9 @@ class Program:
             start += leg.seconds
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"legs": [list(leg) for leg in self.legs]}
+        progress = {"index": self.index, "elapsed": self.elapsed, "waiting": self.waiting}
+        legs = [list(leg) for leg in self.legs]
+        return {"name": self.name, "legs": legs, **progress, "first_rate": self.first_rate}
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:

@@ -6,13 +6,13 @@ from estimators import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop.action import Action, model_actions
 from service.loop.actuator import Actuator
+from service.loop.event_log import EventLog
 from service.loop.guard import ON_SETPOINT, OutputGuard
 from service.loop.interlock import Interlock
-from service.loop.journal import Journal
 from service.loop.no_effect import AT_LIMIT, NoEffectMonitor, least_wait
-from service.loop.part import Part
 from service.loop.scaling import safe_commands, soft_limits
 from service.loop.sensor import Sensor
+from service.loop.stateful import Stateful
 
 # A smaller correction, as a share of the command's range, is made but not reported.
 NOTICEABLE = 0.02
@@ -20,8 +20,9 @@ NOTICEABLE = 0.02
 RELEASE_SAMPLES = 30
 
 
-class Protection(Part):
+class Protection(Stateful):
     STATE = ("guard", "monitors", "resting", "guarding", "guard_reason", "alarm")
+    ATTRIBUTES = (("resting", "on_setpoint"),)
 
     def __init__(
         self,
@@ -29,16 +30,16 @@ class Protection(Part):
         sensors: list[Sensor],
         actuators: list[Actuator],
         interlock: Interlock,
-        journal: Journal,
+        event_log: EventLog,
     ) -> None:
         self._settings, self._sensors, self._actuators = settings, sensors, actuators
-        self._interlock, self._journal = interlock, journal
+        self._interlock, self._event_log = interlock, event_log
         self._safe = safe_commands(settings).tolist()
         predictive = settings.controller is not None and settings.controller.kind == "predictive"
         self._soft = soft_limits(settings).tolist() if predictive else None
         self.guard = OutputGuard(settings.tuning.excursion, len(sensors), self._safe)
         self.monitors = [NoEffectMonitor() for _ in self._safe]
-        self.resting = False
+        self.on_setpoint = False
         self.guarding = 0
         """Samples until the present intervention counts as over."""
         self.guard_reason = ""
@@ -53,11 +54,11 @@ class Protection(Part):
             actions = [Action(0, 1.0 if settings.tuning.sign == "positive" else -1.0)]
         self.actions = actions if all(each.gain for each in actions) else []
         self._has_model = model is not None and bool(self.actions)
-        self._memories = [least_wait(each) for each in self.actions]
+        self._windows = [least_wait(each) for each in self.actions]
 
-    def spare_effort(self, command: int) -> float:
+    def headroom(self, command: int) -> float:
         """How far the command could still go from its recent mean, away from its safe value."""
-        return float(self._safe[command] <= 0.5) - self.monitors[command].ease[0]
+        return float(self._safe[command] <= 0.5) - self.monitors[command].baseline[0]
 
     def limit(self, setpoint: list[float], wanted: list[float], waiting: bool = False) -> list[float]:
         """One sample in `auto`: the scaled commands to send in place of `wanted`. A program that is `waiting`
@@ -82,15 +83,15 @@ class Protection(Part):
         """The usual sample, on which there is nothing to do but note the commands."""
         for i, sensor in enumerate(self._sensors):
             if not abs((sensor.value - sensor.low) / sensor.span - setpoint[i]) < ON_SETPOINT:
-                self.resting = False
+                self.on_setpoint = False
                 return False
         if self.guarding or self.alarm or not self._has_model or self._soft:
             return False
-        if not self.resting:
-            self.resting = True
+        if not self.on_setpoint:
+            self.on_setpoint = True
             self.guard.forget()
         for j, monitor in enumerate(self.monitors):
-            monitor.rest(setpoint[self.actions[j].output], commands[j], self._memories[j])
+            monitor.track_baseline(setpoint[self.actions[j].output], commands[j], self._windows[j])
         return True
 
     def follow(self, setpoint: list[float]) -> None:
@@ -98,14 +99,14 @@ class Protection(Part):
         y, last = self._signals()
         if not isnan(sum(setpoint) + sum(last)):
             self.guard.follow(y, setpoint, last, self.actions)
-        self.guarding, self.resting = 0, False
+        self.guarding, self.on_setpoint = 0, False
         # A sensor that comes and goes must not keep the alarm away, so an interlock resets nothing.
         if not self._interlock.engaged:
             for j, monitor in enumerate(self.monitors):
                 action = self.actions[j] if self.actions else None
                 monitor.reset()
                 if not isnan(last[j]):
-                    monitor.rest(y[action.output if action else 0], last[j], least_wait(action))
+                    monitor.track_baseline(y[action.output if action else 0], last[j], least_wait(action))
             self._clear_alarm("The loop is no longer in control.")
 
     def _signals(self) -> tuple[list[float], list[float]]:
@@ -124,12 +125,12 @@ class Protection(Part):
                 f"so the output guard overrides the {self._actuators[j].label}."
             )
             if not self.guarding:
-                self._journal.tell("guard_engaged", self.guard_reason)
+                self._event_log.add("guard_engaged", self.guard_reason)
             self.guarding = RELEASE_SAMPLES
         elif self.guarding:
             self.guarding -= 1
             if not self.guarding:
-                self._journal.tell(
+                self._event_log.add(
                     "guard_released", "The output guard has left the command to the controller."
                 )
 
@@ -173,9 +174,9 @@ class Protection(Part):
             f"The {self._actuators[command].label} has long been at its limit without moving the "
             f"{self._sensors[output].label}: check the actuator, the sensor and the load. {consequence}"
         )
-        self._journal.tell("no_effect", self.alarm)
+        self._event_log.add("no_effect", self.alarm)
 
     def _clear_alarm(self, reason: str) -> None:
         if self.alarm:
             self.alarm = None
-            self._journal.tell("no_effect_cleared", reason)
+            self._event_log.add("no_effect_cleared", reason)

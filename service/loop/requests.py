@@ -19,36 +19,36 @@ def _show(values: list[float]) -> str:
 
 
 def _mode(loop: "Loop", text: str) -> str:
-    loop.orders.set_mode(text)
+    loop.operator.set_mode(text)
     loop.recover()
     loop.interlock.reset()
-    return f"The mode is {loop.orders.mode}."
+    return f"The mode is {loop.operator.mode}."
 
 
 def _setpoint(loop: "Loop", text: str) -> str:
-    loop.orders.set_setpoint(text)
+    loop.operator.set_setpoint(text)
     loop.end_program("a new setpoint")
-    return f"The setpoint is {_show(loop.orders.setpoint)}."
+    return f"The setpoint is {_show(loop.operator.setpoint)}."
 
 
 def _program(loop: "Loop", text: str) -> str:
-    orders, text = loop.orders, text.strip()
+    operator, text = loop.operator, text.strip()
     if to_word(text) == STOP:
-        if orders.program is None:
+        if operator.program is None:
             raise ValueError("no program is running")
         loop.end_program("a request")
-        return f"The setpoint stays at {_show(orders.setpoint)}."
+        return f"The setpoint stays at {_show(operator.setpoint)}."
     measured = [each.value if each.usable else nan for each in loop.measurements]
-    program = Program.requested(text, loop.settings, orders.setpoint, measured)
+    program = Program.requested(text, loop.settings, operator.setpoint, measured)
     loop.end_program("another program")
-    orders.program, orders.setpoint, loop.setpoints.started = program, program.setpoint, None
-    return f"{program.title} has begun{'' if orders.mode == 'auto' else ', and waits for auto mode'}."
+    operator.program, operator.setpoint, loop.setpoints.started = program, program.setpoint, None
+    return f"{program.title} has begun{'' if operator.mode == 'auto' else ', and waits for auto mode'}."
 
 
 def _output(loop: "Loop", text: str) -> str:
-    loop.orders.set_output(text)
-    loop.orders.overriding = loop.interlock.lost and not loop.interlock.fault
-    return f"The output is {_show(loop.orders.output)}."
+    loop.operator.set_output(text)
+    loop.operator.overriding = loop.interlock.lost and not loop.interlock.fault
+    return f"The output is {_show(loop.operator.output)}."
 
 
 def _working_tuner(loop: "Loop") -> SelfTuner:
@@ -88,7 +88,7 @@ REQUESTS: dict[str, Callable[["Loop", str], str]] = {
 }
 
 
-def obey(loop: "Loop", request: Request) -> None:
+def handle_request(loop: "Loop", request: Request) -> None:
     """Leaves one event: `request_accepted` or `request_refused`."""
     try:
         if request.name not in REQUESTS:
@@ -98,7 +98,7 @@ def obey(loop: "Loop", request: Request) -> None:
             raise ValueError("the payload is empty")
         done = REQUESTS[request.name](loop, request.text)
     except ValueError as error:
-        loop.journal.tell("request_refused", f"The request {excerpt(request.name)} was refused: {error}.")
+        loop.event_log.add("request_refused", f"The request {excerpt(request.name)} was refused: {error}.")
     else:
-        loop.journal.tell("request_accepted", done)
-        loop.journal.revision += 1
+        loop.event_log.add("request_accepted", done)
+        loop.event_log.revision += 1

@@ -4,8 +4,8 @@ from math import inf, isnan, nan
 
 from service.config.signals import MeasurementSettings, SensorSettings, TripSettings
 from service.loop.inputs import Reading
-from service.loop.part import Part
 from service.loop.stamps import StampOrder
+from service.loop.stateful import Stateful
 
 TIMEOUT_SAMPLES = 5
 # Shares of the span. Real sensors read a little past their ends; further out is a broken wire.
@@ -22,10 +22,16 @@ REFUSALS = {
 }
 
 
-class Sensor(Part):
+class Sensor(Stateful):
     STATE = (
         *("value", "heard", "fresh", "told", "retained", "online", "failing"),
         *("doubted", "unconfirmed", "excused", "lost", "tripped", "stamps"),
+    )
+    ATTRIBUTES = (
+        ("heard", "received_at"),
+        ("told", "passed_on"),
+        ("doubted", "maybe_stale"),
+        ("excused", "grace_used"),
     )
 
     def __init__(self, settings: SensorSettings, sample_time: float, role: str) -> None:
@@ -43,15 +49,15 @@ class Sensor(Part):
 
     def start(self, now: float) -> None:
         self.value = nan
-        self.heard = now
+        self.received_at = now
         self.fresh = False  # no sample has used the value yet
-        self.told = False  # the tuner holds the value
+        self.passed_on = False  # the tuner holds the value
         self.retained = False  # the value is of unknown age
         self.online: bool | None = None
         self.failing = False  # the last message was bad
-        self.doubted = False  # a newer value may have been missed
+        self.maybe_stale = False  # a newer value may have been missed
         self.unconfirmed = False  # the device has not been heard since an outage, in which it may have died
-        self.excused = False  # this silence has already been put down to an outage
+        self.grace_used = False  # this silence has already been put down to an outage
         self.lost = False
         self.stamps.forget()
 
@@ -62,20 +68,22 @@ class Sensor(Part):
             self.fail(now)
             return "out_of_range"
         if retained:
-            if self.doubted or isnan(self.value):
+            if self.maybe_stale or isnan(self.value):
                 self.value, self.retained = value, True
-                self.fresh = self.told = False
+                self.fresh = self.passed_on = False
             return "retained"
-        if stamp is not None and (refusal := self.stamps.judge(now, stamp)):
+        if stamp is not None and (refusal := self.stamps.check(now, stamp)):
             return refusal
-        self.value, self.heard, self.fresh = value, now, True
-        self.told = self.retained = self.failing = self.doubted = self.unconfirmed = self.excused = False
+        self.value, self.received_at, self.fresh = value, now, True
+        self.passed_on = self.retained = self.failing = self.maybe_stale = self.unconfirmed = (
+            self.grace_used
+        ) = False
         return None
 
     def fail(self, now: float) -> None:
         """A device that is online but sends nonsense gets the usual timeout, from its first failure."""
-        if self.vouched:
-            self.heard = now
+        if self.known_online:
+            self.received_at = now
         self.failing = True
 
     def announce(self, online: bool, retained: bool) -> None:
@@ -86,29 +94,31 @@ class Sensor(Part):
     def reconnect(self, now: float, stalled: bool) -> None:
         """Silence during our own outage is not the sensor's fault; but only once, or a flapping link
         would hide a dead sensor for ever."""
-        self.doubted = True
+        self.maybe_stale = True
         # A broker that was down sent no last will.
         self.unconfirmed = self.unconfirmed or (self.online is not None and not stalled)
-        if not self.excused and not self.lost:
-            self.heard, self.excused = now, True
+        if not self.grace_used and not self.lost:
+            self.received_at, self.grace_used = now, True
 
     @property
-    def vouched(self) -> bool:
+    def known_online(self) -> bool:
         """The availability topic says that silence means no change."""
         return bool(self.online) and not (self.failing or self.unconfirmed or isnan(self.value))
 
     @property
     def usable(self) -> bool:
-        return not self.lost and (self.vouched or not (self.retained or self.doubted or isnan(self.value)))
+        return not self.lost and (
+            self.known_online or not (self.retained or self.maybe_stale or isnan(self.value))
+        )
 
     @property
     def expires(self) -> float:
         """When the sensor counts as lost, unless it speaks first."""
         if self.online is None:
-            return self.heard + self.timeout
+            return self.received_at + self.timeout
         if not self.online:
             return -inf
-        return self.heard + (self.max_silence if self.vouched else self.timeout)
+        return self.received_at + (self.max_silence if self.known_online else self.timeout)
 
     def beyond_trip(self) -> bool:
         margin = TRIP_HYSTERESIS * self.span if self.tripped else 0.0

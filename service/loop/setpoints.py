@@ -2,25 +2,25 @@
 
 from math import inf
 
-from service.loop.journal import Journal
-from service.loop.orders import Orders
-from service.loop.part import Part
+from service.loop.event_log import EventLog
+from service.loop.operator_settings import OperatorSettings
 from service.loop.preview import SetpointStream, along_program, along_ramp, early_step
 from service.loop.program import Program
 from service.loop.protection import Protection
 from service.loop.sensor import Sensor
+from service.loop.stateful import Stateful
 
 
-class Setpoints(Part):
+class Setpoints(Stateful):
     STATE = ("streams", "started", "steady")
 
     def __init__(
-        self, orders: Orders, sensors: list[Sensor], protection: Protection, journal: Journal
+        self, operator: OperatorSettings, sensors: list[Sensor], protection: Protection, event_log: EventLog
     ) -> None:
-        self._orders, self._sensors = orders, sensors
-        self._protection, self._journal = protection, journal
-        self._sample_time = orders.settings.sample_time
-        self._ranges = [each.setpoint_range for each in orders.settings.measurement]
+        self._operator, self._sensors = operator, sensors
+        self._protection, self._event_log = protection, event_log
+        self._sample_time = operator.settings.sample_time
+        self._ranges = [each.setpoint_range for each in operator.settings.measurement]
         self.streams = [SetpointStream() for _ in sensors]
         self.steady: list[float] | None = None
         """The setpoints, once they have long been the same."""
@@ -29,20 +29,20 @@ class Setpoints(Part):
 
     def next(self, lags: list[float]) -> tuple[list[float], list[float]]:
         """One sample in control: the setpoints now, and as they will be when the loop has followed."""
-        orders = self._orders
-        if orders.setpoint == self.steady and not (orders.program or orders.ramp_steps):
-            return orders.setpoint, orders.setpoint
-        if orders.program:
-            self._advance(orders.program)
-        now = orders.setpoint
-        if orders.program:
-            ahead = self._along(orders.program, lags)
+        operator = self._operator
+        if operator.setpoint == self.steady and not (operator.program or operator.ramp_steps):
+            return operator.setpoint, operator.setpoint
+        if operator.program:
+            self._advance(operator.program)
+        now = operator.setpoint
+        if operator.program:
+            ahead = self._along(operator.program, lags)
         else:
             ahead, self.started = self._extrapolated(now, lags), None
-        if orders.ramp_steps:
-            now = orders.ramp([each.value for each in self._sensors])
-            ahead = list(map(along_ramp, now, ahead, orders.ramp_steps, lags))
-        unchanged = not orders.program and all(map(SetpointStream.has_ended, self.streams, lags))
+        if operator.ramp_steps:
+            now = operator.ramp([each.value for each in self._sensors])
+            ahead = list(map(along_ramp, now, ahead, operator.ramp_steps, lags))
+        unchanged = not operator.program and all(map(SetpointStream.has_ended, self.streams, lags))
         self.steady = now.copy() if unchanged else None
         if ahead != now:
             ahead = [
@@ -54,7 +54,7 @@ class Setpoints(Part):
         """A guess, so it goes at most half of the way to a trip or a soft limit."""
         ahead = []
         for i, (value, sensor) in enumerate(zip(now, self._sensors, strict=True)):
-            soft_low, soft_high = self._orders.settings.measurement[i].soft.ends
+            soft_low, soft_high = self._operator.settings.measurement[i].soft.ends
             low, high = (
                 min(max(sensor.trip_low, soft_low), value),
                 max(min(sensor.trip_high, soft_high), value),
@@ -69,16 +69,16 @@ class Setpoints(Part):
             program.index,
             program.advance(self._sample_time, [each.value for each in self._sensors]),
         )
-        self._orders.setpoint = program.setpoint
+        self._operator.setpoint = program.setpoint
         if not running:
-            self._orders.program = None
-            self._journal.tell("program_ended", f"{program.title} is complete, and its last setpoint stays.")
+            self._operator.program = None
+            self._event_log.add("program_ended", f"{program.title} is complete, and its last setpoint stays.")
         elif program.index != index:
-            self._journal.tell(
+            self._event_log.add(
                 "program_segment",
                 f"{program.title} is at segment {program.index + 1} of {len(program.legs)}.",
             )
-        self._journal.revision += not running
+        self._event_log.revision += not running
 
     def _along(self, program: Program, lags: list[float]) -> list[float]:
         ahead = [along_program(program, i, lag, self._sample_time) for i, lag in enumerate(lags)]
@@ -86,7 +86,7 @@ class Setpoints(Part):
             self.started = None
         for j, action in enumerate(self._protection.actions):
             if self.started is None and action.dead_time < inf:
-                sensor, push = self._sensors[action.output], self._protection.spare_effort(j)
+                sensor, push = self._sensors[action.output], self._protection.headroom(j)
                 step = early_step(program, action, sensor.value, push, sensor.span, self._sample_time)
                 self.started = None if step is None else [program.index, action.output, step]
         if self.started:

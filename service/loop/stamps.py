@@ -6,7 +6,7 @@ day, so neither clock has to be right.
 
 from math import inf
 
-from service.loop.part import Part
+from service.loop.stateful import Stateful
 
 # This many refused readings in a row, stamped at the pace they arrive, mean that the device's clock
 # was set back. Three are over before the default timeout of five samples.
@@ -15,7 +15,7 @@ READINGS_TO_TRUST_A_NEW_CLOCK = 3
 CLOCK_DRIFT = 1e-3
 
 
-class StampOrder(Part):
+class StampOrder(Stateful):
     STATE = ("newest", "transit", "refused_stamp", "refused_at", "refused_run")
 
     def __init__(self, late_after: float) -> None:
@@ -29,7 +29,7 @@ class StampOrder(Part):
         self.refused_stamp = self.refused_at = -inf
         self.refused_run = 0
 
-    def judge(self, now: float, stamp: float) -> str | None:
+    def check(self, now: float, stamp: float) -> str | None:
         """Why the reading is refused, or None to take it."""
         if stamp == self.newest:
             return "duplicate"

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from math import isfinite, isnan
 from typing import Any
 
-from service.loop.actuator import ASTRAY_SAMPLES
+from service.loop.actuator import MISMATCH_SAMPLES
 from service.loop.interlock import why_lost
 from service.loop.loop import Loop
 from service.loop.protection import RELEASE_SAMPLES
@@ -12,36 +12,36 @@ from service.loop.protection import RELEASE_SAMPLES
 
 def describe(loop: Loop) -> dict[str, Any]:
     phase, reason = activity(loop)
-    orders, tuner, measurements = loop.orders, loop.tuner, loop.measurements
+    operator, tuner, measurements = loop.operator, loop.tuner, loop.measurements
     model = loop.model
     state: dict[str, Any] = {
         "name": loop.name,
-        "mode": orders.mode,
+        "mode": operator.mode,
         "phase": phase,
         "reason": reason,
-        "setpoint": _channels(orders.setpoint),
+        "setpoint": _channels(operator.setpoint),
         "measurement": _channels(each.value for each in measurements),
         "command": _channels(each.command for each in loop.actuators),
         "applied": _channels(each.applied for each in loop.actuators),
         "prediction": None,
         "deviation": None,
-        "samples": loop.journal.samples,
-        "bad_readings": sum(loop.journal.refused.values()),
+        "samples": loop.event_log.samples,
+        "bad_readings": sum(loop.event_log.refused.values()),
         "frozen": bool(tuner.frozen),
         "program": _program(loop, phase),
         "model": None if model is None else _finite(model.to_dict()),
     }
     if not loop.interlock.fault:
         state |= _from_tuner(loop)
-    if orders.ramp_steps:
-        state["working_setpoint"] = _channels(orders.working)
+    if operator.ramp_steps:
+        state["working_setpoint"] = _channels(operator.working)
     if loop.disturbances:
         state["disturbance"] = _channels(each.value for each in loop.disturbances)
     return state
 
 
 def _program(loop: Loop, phase: str) -> dict[str, Any] | None:
-    program = loop.orders.program
+    program = loop.operator.program
     if program is None:
         return None
     path = [[0.0, _channels(program.setpoint)]]
@@ -52,7 +52,7 @@ def _program(loop: Loop, phase: str) -> dict[str, Any] | None:
         "segments": len(program.legs),
         "remaining": path[-1][0],
         "waiting": program.waiting
-        or loop.orders.mode != "auto"
+        or loop.operator.mode != "auto"
         or loop.interlock.engaged
         or phase != loop.tuner.phase,
         "path": path,
@@ -77,8 +77,8 @@ def activity(loop: Loop) -> tuple[str, str]:
 
 
 def _absent(loop: Loop) -> tuple[str, str] | None:
-    if loop.rival is not None:
-        return "standby", f"A newer instance, {loop.rival}, has taken this loop over."
+    if loop.owner is not None:
+        return "standby", f"A newer instance, {loop.owner}, has taken this loop over."
     if not loop.linked:
         return "disconnected", "The broker is out of reach, so nothing is sent or learned."
     return None
@@ -89,7 +89,7 @@ def _interlocked(loop: Loop) -> tuple[str, str] | None:
         return None
     if not loop.driving:
         sending = "no command is sent"
-    elif loop.orders.overriding and not loop.interlock.tripped:
+    elif loop.operator.overriding and not loop.interlock.tripped:
         sending = "the operator's output is sent"
     else:
         sending = "the safe command is sent"
@@ -131,7 +131,7 @@ def _why_not_learning(loop: Loop) -> str | None:
     if loop.inhibited:
         return "Not learning, because the inhibit topic says so."
     for actuator in loop.actuators:
-        if actuator.astray >= ASTRAY_SAMPLES:
+        if actuator.mismatches >= MISMATCH_SAMPLES:
             return (
                 f"The {actuator.label} is {actuator.command:g} but the actuator reports "
                 f"{actuator.applied:g}, so the loop works from what is reported."
@@ -141,7 +141,9 @@ def _why_not_learning(loop: Loop) -> str | None:
         if not loop.driving and isnan(actuator.applied) and isnan(actuator.reported.value):
             return f"Not learning, because nothing has been heard of the {actuator.label} yet."
     for sensor in loop.measurements:
-        if sensor.retained or (sensor.vouched and loop.sampled_at - sensor.heard >= sensor.timeout):
+        if sensor.retained or (
+            sensor.known_online and loop.sampled_at - sensor.received_at >= sensor.timeout
+        ):
             return f"Not learning, because the {sensor.label} has reported no change."
     if loop.late_samples > 1:
         return "Not learning, because measurements come much less often than `sample_time` says."

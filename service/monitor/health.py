@@ -69,7 +69,7 @@ class Health:
     @property
     def indices(self) -> list[Indices]:
         loop = self._loop
-        if loop.interlock.engaged or loop.orders.mode == "manual":
+        if loop.interlock.engaged or loop.operator.mode == "manual":
             return self._unknown
         if self._trend.written >= self._indices_at + REFRESH_ROWS:
             self._indices, self._indices_at = self._measure_indices(), self._trend.written

@@ -52,7 +52,7 @@ class Trend:
         self._sums, self._summed = [0.0] * outputs, 0
         self._models: deque[Adoption] = deque(maxlen=MODELS)
         self.identity = secrets.token_hex(4)
-        self.samples = loop.journal.samples
+        self.samples = loop.event_log.samples
         """The loop's count when it was last recorded."""
         self.written = 0
         """Rows so far, overwritten ones included."""
@@ -60,8 +60,8 @@ class Trend:
     def record(self, now: float) -> None:
         """Call after each sample. `now` is monotonic."""
         loop = self._loop
-        journal, tuner = loop.journal, loop.tuner
-        self.samples = journal.samples
+        event_log, tuner = loop.event_log, loop.tuner
+        self.samples = event_log.samples
         if loop.interlock.fault:
             return
         pilot = tuner.supervisor.pilot
@@ -80,10 +80,10 @@ class Trend:
                 self._ring,
                 self.written % ROWS * self._size,
                 now,
-                journal.gaps & 0xFFFFFFFF,
+                event_log.gaps & 0xFFFFFFFF,
                 1,
                 pilot is not None and pilot.in_charge,
-                (loop.orders.setpoint[0] - low) / span,
+                (loop.operator.setpoint[0] - low) / span,
                 (sensor.value - low) / span,
                 nan if pilot is None else pilot.prediction.item(0),
                 self._deviation[0],
@@ -108,10 +108,10 @@ class Trend:
             self._ring,
             self.written % ROWS * self._size,
             now,
-            loop.journal.gaps & 0xFFFFFFFF,
+            loop.event_log.gaps & 0xFFFFFFFF,
             history.stride,
             pilot is not None and pilot.in_charge,
-            *[(value - s.low) / s.span for value, s in zip(loop.orders.setpoint, sensors, strict=True)],
+            *[(value - s.low) / s.span for value, s in zip(loop.operator.setpoint, sensors, strict=True)],
             *[(total / count - s.low) / s.span for total, s in zip(sums, sensors, strict=True)],
             *(self._unknown if pilot is None else pilot.prediction.tolist()),
             *self._deviation,

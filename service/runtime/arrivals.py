@@ -67,7 +67,7 @@ class Arrivals:
             await reception.fetch(patient=first)
             await reception.prepare_to_claim()
             self._owner.greet()
-            owned = {name: each.loop for name, each in host.runners.items() if each.loop.rival is None}
+            owned = {name: each.loop for name, each in host.runners.items() if each.loop.owner is None}
             await reception.await_hand_overs(owned, self._owner.others)
             late = reception.expect_late(owned)
             moved = await reception.successors([loop for loop in owned.values() if loop.name not in late])
@@ -124,7 +124,7 @@ class Arrivals:
         host.inbox.drain()
         # Meanwhile a reload may have changed a loop, or a newer instance taken it.
         unchanged = {each.name for each in host.runners.values() if each.loop is running.get(each.name)}
-        moved = {name: each for name, each in moved.items() if name in unchanged and not running[name].rival}
+        moved = {name: each for name, each in moved.items() if name in unchanged and not running[name].owner}
         for name, loop in moved.items():
             _keep_interlocks(running[name], loop)
         host.replace(moved.values())

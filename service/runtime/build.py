@@ -7,12 +7,12 @@ from pathlib import Path
 from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
 from service.errors import InputError
+from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import recall
 from service.loop.scaling import tuner_setup
 from service.loop.tuner import warm_up
 from service.storage import parcel
-from service.storage.checkpoint import CheckpointFiles, lacks_learning
+from service.storage.checkpoint_file import CheckpointFiles, lacks_learning
 from service.storage.model_file import ModelFileError, load_model, load_warning
 
 # A log's sample time is an estimate from jittery stamps; an error this small changes no design.
@@ -33,7 +33,7 @@ def build_loop(name: str, settings: LoopSettings) -> Loop:
             f"loops.{name}.model: no controller can be designed on it. {why} {warning or ''}".rstrip()
         )
     if warning:
-        loop.journal.tell("model_warning", warning)
+        loop.event_log.add("model_warning", warning)
     return loop
 
 
@@ -77,27 +77,27 @@ def compile_kernels(loops: list[Loop]) -> None:
 
 def resume(loop: Loop, files: CheckpointFiles) -> Loop:
     """The loop as its newest usable checkpoint left it. No checkpoint can stop it from starting."""
-    trouble, untold = [], loop.journal.events.copy()
+    trouble, untold = [], loop.event_log.events.copy()
     try:
         paths = list(files.generations())
     except OSError as error:
         paths, trouble = [], [f"The checkpoints cannot be read: {error}."]
     for path in paths:
         try:
-            memory = parcel.with_learning(files.read(path), files.learning.contents())
-            if not recall(loop, memory):
+            checkpoint = parcel.with_learning(files.read(path), files.learning.contents())
+            if not restore_checkpoint(loop, checkpoint):
                 for outdated in (path, files.previous, *files.learning.generations()):
                     files.set_aside(outdated, "outdated")
-            elif lacks_learning(memory):
+            elif lacks_learning(checkpoint):
                 why = f"{files.learning.current.name} is missing or damaged"
-                loop.journal.tell("checkpoint_partial", f"The loop resumes on the saved model: {why}.")
+                loop.event_log.add("checkpoint_partial", f"The loop resumes on the saved model: {why}.")
             break
         except Exception as error:
             trouble.append(f"The checkpoint {path.name} is not used: {error}.")
             files.set_aside(path, "damaged")
             loop = Loop(loop.name, loop.settings, loop.given_model)
             for event in untold:
-                loop.journal.tell(*event)
+                loop.event_log.add(*event)
     for reason in trouble:
-        loop.journal.tell("checkpoint_damaged", reason)
+        loop.event_log.add("checkpoint_damaged", reason)
     return loop

@@ -13,14 +13,14 @@ from collections.abc import Iterable
 from functools import partial
 
 from service.config.settings import StateSettings
+from service.loop.checkpoint import Checkpoint, restore_checkpoint, save_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import Memory, recall, remember
 from service.mqtt.connection import Connection
 from service.mqtt.topics import Topics
 from service.runtime.save_plan import Mark, Save, SavePlan
 from service.runtime.threads import in_thread
 from service.storage import parcel
-from service.storage.checkpoint import TAG, without_learning
+from service.storage.checkpoint_file import TAG, without_learning
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 class Courier:
     def __init__(self, settings: StateSettings, connection: Connection, topics: Topics) -> None:
         self.enabled, self._connection, self._topics = bool(settings.broker), connection, topics
-        self._parting: asyncio.Queue[tuple[str, Memory]] = asyncio.Queue()
+        self._parting: asyncio.Queue[tuple[str, Checkpoint]] = asyncio.Queue()
         self._plans: defaultdict[str, SavePlan] = defaultdict(partial(SavePlan, settings.interval))
         self._learning_sent: dict[str, int] = {}
         self.followed: dict[str, bytes] = {}
@@ -36,14 +36,16 @@ class Courier:
         self.awaited: set[str] = set()
         """Loops of which the broker may yet deliver a checkpoint. Ours must not replace it."""
 
-    def stamp(self, loop: Loop, memory: Memory) -> None:
+    def stamp(self, loop: Loop, checkpoint: Checkpoint) -> None:
         """Give both a new edition. Out of touch, a loop keeps its own: the broker may know more."""
         if self._connection.up and loop.name not in self.awaited:
-            memory["facts"]["edition"] = loop.edition = max(loop.edition + 1, time.time_ns())
+            checkpoint["facts"]["edition"] = loop.sequence_number = max(
+                loop.sequence_number + 1, time.time_ns()
+            )
 
-    def remember(self, loop: Loop) -> Memory:
-        self.stamp(loop, memory := remember(loop))
-        return memory
+    def save_checkpoint(self, loop: Loop) -> Checkpoint:
+        self.stamp(loop, checkpoint := save_checkpoint(loop))
+        return checkpoint
 
     @property
     def trouble(self) -> str | None:
@@ -51,9 +53,9 @@ class Courier:
             return "The broker retains no messages, so only a running instance can hand a loop over."
         return None
 
-    def reconcile(self, loop: Loop, checkpoint: int | None, learning: int | None) -> bool:
+    def reconcile(self, loop: Loop, held: int | None, learning: int | None) -> bool:
         """Given the editions that the broker has, whether the loop must be sent again."""
-        if checkpoint == loop.edition and learning == self._learning_sent.get(loop.name, learning):
+        if held == loop.sequence_number and learning == self._learning_sent.get(loop.name, learning):
             return False
         self._plans[loop.name].forget()
         return True
@@ -63,17 +65,17 @@ class Courier:
             return self._plans[name].decide(time.monotonic(), mark, urgent)
         return None
 
-    async def send(self, loop: Loop, memory: Memory, save: Save) -> None:
-        name, memory = loop.name, memory | {TAG: save.tag}
-        learning = await in_thread(parcel.pack_whole, memory) if save.learning else b""
-        payload = await in_thread(parcel.pack_whole, without_learning(memory))
+    async def send(self, loop: Loop, checkpoint: Checkpoint, save: Save) -> None:
+        name, checkpoint = loop.name, checkpoint | {TAG: save.tag}
+        learning = await in_thread(parcel.pack_whole, checkpoint) if save.learning else b""
+        payload = await in_thread(parcel.pack_whole, without_learning(checkpoint))
         # While it was packed, the loop may have yielded or been saved again, or the connection been lost.
-        current = loop.rival is None and loop.edition == memory["facts"]["edition"]
+        current = loop.owner is None and loop.sequence_number == checkpoint["facts"]["edition"]
         if not (current and self._connection.up and name not in self.awaited):
             return
         if save.learning:
             self._offer(self._topics.learning(name), learning)
-            self._learning_sent[name] = loop.edition
+            self._learning_sent[name] = loop.sequence_number
         self._offer(self._topics.checkpoint(name), payload)
         self._plans[name].record(time.monotonic(), save, len(payload), len(learning))
 
@@ -96,7 +98,7 @@ class Courier:
             self.followed.setdefault(topic, b"")
         try:
             if self._connection.up:
-                self._parting.put_nowait((loop.name, self.remember(loop)))
+                self._parting.put_nowait((loop.name, self.save_checkpoint(loop)))
         except Exception:
             log.exception("%s: The loop cannot be handed over.", loop.name)
 
@@ -105,15 +107,15 @@ class Courier:
         what its owner learned."""
         payload, learning = self.unfollow(loop.name)
         try:
-            if payload and parcel.edition(payload) > loop.edition:
+            if payload and parcel.sequence_number(payload) > loop.sequence_number:
                 left = Loop(loop.name, loop.settings, loop.given_model)
-                memory = parcel.with_learning(parcel.unpack(payload), [learning])
-                if recall(left, memory) and left.model is not None:
+                checkpoint = parcel.with_learning(parcel.unpack(payload), [learning])
+                if restore_checkpoint(left, checkpoint) and left.model is not None:
                     left.tuner.gap()
                     loop.use_tuner(left.tuner)
-                loop.edition = left.edition
+                loop.sequence_number = left.sequence_number
         except Exception as error:
-            loop.journal.tell("checkpoint_damaged", f"The checkpoint from the broker is not used: {error}.")
+            loop.event_log.add("checkpoint_damaged", f"The checkpoint from the broker is not used: {error}.")
 
     async def run(self) -> None:
         while True:
@@ -127,22 +129,24 @@ class Courier:
             if not _is_blank(loop):
                 self.awaited.discard(loop.name)
             connected = self._connection.up and self._connection.retains
-            if self.enabled and connected and loop.rival is None and loop.name not in self.awaited:
+            if self.enabled and connected and loop.owner is None and loop.name not in self.awaited:
                 await self._send_whole(
-                    loop.name, self._topics.checkpoint(loop.name), self.remember(loop), True
+                    loop.name, self._topics.checkpoint(loop.name), self.save_checkpoint(loop), True
                 )
 
-    async def _send_parting(self, name: str, memory: Memory) -> None:
-        await self._send_whole(name, self._topics.hand_over(name), memory, False)
+    async def _send_parting(self, name: str, checkpoint: Checkpoint) -> None:
+        await self._send_whole(name, self._topics.hand_over(name), checkpoint, False)
 
-    async def _send_whole(self, name: str, topic: str, memory: Memory, retain: bool) -> None:
+    async def _send_whole(self, name: str, topic: str, checkpoint: Checkpoint, retain: bool) -> None:
         limit = min(parcel.MAX_BYTES, self._connection.largest_payload(topic))
         try:
-            self._connection.publish(topic, await in_thread(parcel.pack, memory, limit), retain)
+            self._connection.publish(topic, await in_thread(parcel.pack, checkpoint, limit), retain)
         except Exception as error:
             log.error("%s: The checkpoint cannot be sent to the broker: %s.", name, error)
 
 
 def _is_blank(loop: Loop) -> bool:
     """Whether it knows no more than its settings do."""
-    return "request_accepted" not in loop.journal.totals and (loop.model is None or not loop.journal.samples)
+    return "request_accepted" not in loop.event_log.totals and (
+        loop.model is None or not loop.event_log.samples
+    )

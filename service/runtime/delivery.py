@@ -33,7 +33,7 @@ class Delivery:
 
     def publications(self) -> dict[str, float]:
         """For `Connection`. The claim and the commands come first."""
-        owned = [runner for runner in self._runners.values() if runner.loop.rival is None]
+        owned = [runner for runner in self._runners.values() if runner.loop.owner is None]
         topics = {self._topics.claim: float("inf"), self._topics.status: 0.0} if owned else {}
         for each in (_commands, self._reports, self._checkpoints):
             for runner in owned:
@@ -68,7 +68,7 @@ class Delivery:
         if refused := connection.refused & self._needs(runner):
             reason = f"The broker refuses a subscription to {min(refused)!r}; check its access list."
             yield "subscription_refused", reason
-        if runner.loop.rival is not None:
+        if runner.loop.owner is not None:
             return
         for finding, cause in self._faults(_commands(runner), must_read=False):
             if finding.kind == "unconfirmed":

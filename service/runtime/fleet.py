@@ -8,9 +8,9 @@ from contextlib import suppress
 from math import inf
 
 from service.config.settings import Settings
+from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.inputs import Link, Start, Stop
 from service.loop.loop import Loop
-from service.loop.memory import recall, remember
 from service.monitor.latency import Latency
 from service.mqtt.connection import Connection
 from service.mqtt.inbox import MESSAGES_A_TURN, Inbox
@@ -148,7 +148,7 @@ class Fleet:
 
     def _install(self, loop: Loop) -> None:
         if old := self.runners.get(loop.name):
-            recall(loop, remember(old.loop))
+            restore_checkpoint(loop, save_checkpoint(old.loop))
             if _actuators(old.loop) - _actuators(loop):
                 old.feed(Stop())
         self._start(loop)

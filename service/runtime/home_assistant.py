@@ -45,7 +45,7 @@ class Discovery:
         if not (self._settings.discovery and self._connection.online and self._connection.up):
             return False
         runner, before = self._runners.get(name), self._announced.get(name)
-        if runner is not None and runner.loop.rival is not None:
+        if runner is not None and runner.loop.owner is not None:
             # The owner announces it, with its own status topic.
             self._announced.pop(name, None)
             return False

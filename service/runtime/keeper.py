@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from service.config.settings import StateSettings
-from service.loop.memory import Memory, remember
+from service.loop.checkpoint import Checkpoint, save_checkpoint
 from service.runtime.bursts import Burst
 from service.runtime.courier import Courier
 from service.runtime.runner import Runner
@@ -17,7 +17,7 @@ from service.runtime.save_plan import Mark, Save, SavePlan
 from service.runtime.threads import in_thread
 from service.runtime.timers import Timers
 from service.storage import parcel
-from service.storage.checkpoint import TAG, CheckpointFiles, without_learning
+from service.storage.checkpoint_file import TAG, CheckpointFiles, without_learning
 
 # Seconds between rounds, so that a stream of requests cannot keep the disk busy.
 PAUSE = 0.05
@@ -71,27 +71,27 @@ class Keeper:
         name, loop = runner.name, runner.loop
         async with self._writing[name]:
             # The owner may be writing to the same directory.
-            if loop.rival is not None or runner is not self._runners.get(name):
+            if loop.owner is not None or runner is not self._runners.get(name):
                 return
             with self._alarming(runner):
-                memory, now, plan = remember(loop), time.monotonic(), self._plans[name]
-                mark = Mark.of(runner, memory)
+                checkpoint, now, plan = save_checkpoint(loop), time.monotonic(), self._plans[name]
+                mark = Mark.of(runner, checkpoint)
                 to_disk, to_broker = plan.decide(now, mark, urgent), self._courier.decide(name, mark, urgent)
                 if to_disk or to_broker:
-                    self._courier.stamp(loop, memory)
+                    self._courier.stamp(loop, checkpoint)
                 if to_broker:
-                    await self._courier.send(loop, memory, to_broker)
+                    await self._courier.send(loop, checkpoint, to_broker)
                 if to_disk:
-                    plan.record(now, to_disk, *await in_thread(_write, self.files(name), memory, to_disk))
+                    plan.record(now, to_disk, *await in_thread(_write, self.files(name), checkpoint, to_disk))
                     self._note_written(runner)
                 elif plan.is_current(mark):
                     self.saved_at[name] = time.time()
 
     async def _save_whole(self, runner: Runner) -> None:
         async with self._writing[runner.name]:
-            if runner.loop.rival is None:
+            if runner.loop.owner is None:
                 with self._alarming(runner):
-                    await in_thread(self.files(runner.name).write, self._courier.remember(runner.loop))
+                    await in_thread(self.files(runner.name).write, self._courier.save_checkpoint(runner.loop))
                     self._note_written(runner)
 
     @contextmanager
@@ -151,10 +151,10 @@ async def _together(saves: Iterator[Coroutine[Any, Any, None]]) -> None:
     await asyncio.gather(*(write() for _ in range(WRITERS)))
 
 
-def _write(files: CheckpointFiles, memory: Memory, save: Save) -> tuple[int, int]:
+def _write(files: CheckpointFiles, checkpoint: Checkpoint, save: Save) -> tuple[int, int]:
     """The bytes of the checkpoint and of the learning state. The latter goes first, and its generation
     before is kept, so a crash between the two leaves a pair."""
-    memory, learning = memory | {TAG: save.tag}, b""
+    checkpoint, learning = checkpoint | {TAG: save.tag}, b""
     if save.learning:
-        files.learning.replace(learning := parcel.pack_whole(memory))
-    return files.write(without_learning(memory)), len(learning)
+        files.learning.replace(learning := parcel.pack_whole(checkpoint))
+    return files.write(without_learning(checkpoint)), len(learning)

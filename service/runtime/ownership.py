@@ -66,8 +66,8 @@ class Owner:
         """Whether any loop changed hands."""
         changed = False
         for name, runner in self._runners.items():
-            if (rival := self._claims.rival(name)) != runner.loop.rival:
-                if runner.loop.rival is None:
+            if (rival := self._claims.rival(name)) != runner.loop.owner:
+                if runner.loop.owner is None:
                     self._courier.hand_over(runner.loop)
                 elif rival is None:
                     self._courier.take_back(runner.loop)
@@ -78,7 +78,7 @@ class Owner:
         return changed
 
     def claim(self) -> None:
-        owned = [name for name, runner in self._runners.items() if runner.loop.rival is None]
+        owned = [name for name, runner in self._runners.items() if runner.loop.owner is None]
         # An instance in standby leaves the topic to the owner, which may have the same name.
         if owned:
             self._connection.publish(self._topics.claim, self._claims.payload(owned), retain=True)
@@ -86,7 +86,7 @@ class Owner:
     def release(self) -> None:
         """Hand the loops back to an older instance at once, and leave nothing retained."""
         self._connection.publish(self._topics.claim, self._claims.payload(()))
-        if any(runner.loop.rival is None for runner in self._runners.values()):
+        if any(runner.loop.owner is None for runner in self._runners.values()):
             self._connection.publish(self._topics.claim, b"", retain=True)
 
     async def run(self) -> None:

@@ -7,14 +7,14 @@ from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from functools import partial
 
+from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import recall
 from service.mqtt.claims import Claim
 from service.mqtt.connection import Connection
 from service.mqtt.topics import Topics
 from service.runtime.threads import in_thread
 from service.storage import parcel
-from service.storage.checkpoint import lacks_learning
+from service.storage.checkpoint_file import lacks_learning
 
 log = logging.getLogger(__name__)
 
@@ -134,20 +134,25 @@ class Reception:
         found = await in_thread(lambda: [self._successor(loop) for loop in loops])
         for loop, (moved, trouble) in zip(loops, found, strict=True):
             for reason in trouble:
-                (moved or loop).journal.tell("checkpoint_damaged", reason)
+                (moved or loop).event_log.add("checkpoint_damaged", reason)
             if moved:
-                moved.journal.tell("checkpoint_received", "The loop resumes from a checkpoint on the broker.")
+                moved.event_log.add(
+                    "checkpoint_received", "The loop resumes from a checkpoint on the broker."
+                )
         return {moved.name: moved for moved, _ in found if moved}
 
     def _successor(self, loop: Loop) -> tuple[Loop | None, list[str]]:
         trouble: list[str] = []
         # A hand-over is the latest word, whatever its sender's clock says.
-        for payload, after in ((self._handed.get(loop.name), -1), (self._saved.get(loop.name), loop.edition)):
+        for payload, after in (
+            (self._handed.get(loop.name), -1),
+            (self._saved.get(loop.name), loop.sequence_number),
+        ):
             try:
-                if payload and parcel.edition(payload) > after:
+                if payload and parcel.sequence_number(payload) > after:
                     moved = Loop(loop.name, loop.settings, loop.given_model)
                     learning = [self._learning.get(loop.name, b"")]
-                    fits = recall(moved, parcel.with_learning(parcel.unpack(payload), learning))
+                    fits = restore_checkpoint(moved, parcel.with_learning(parcel.unpack(payload), learning))
                     return (moved if fits or loop.model is None else None), trouble
             except Exception as error:
                 trouble.append(f"The checkpoint from the broker is not used: {error}.")
@@ -189,5 +194,5 @@ class Reception:
 
 def _edition(payload: bytes) -> int | None:
     with suppress(ValueError):
-        return parcel.edition(payload)
+        return parcel.sequence_number(payload)
     return None

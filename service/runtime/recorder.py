@@ -94,7 +94,7 @@ class Recorder:
             tape, (loop, _) = self._tapes[name], self._live[name]
             tape.backlog = max(BACKLOG // len(self._live), LEAST_BACKLOG)
             resting = tape.failed_at is not None and time.monotonic() < tape.failed_at + RETRY
-            if loop.rival is not None:
+            if loop.owner is not None:
                 tape.stop()  # The owner may be writing to the same folder.
             elif tape.folder.piece_is_full if tape.running else not resting:
                 self._begin(tape, loop)

@@ -25,7 +25,7 @@ class Replays:
         if request not in REQUESTS:
             return retained
         key = loop.name, request
-        had_orders = self._had_orders.setdefault(loop.name, "request_accepted" in loop.journal.totals)
+        had_orders = self._had_orders.setdefault(loop.name, "request_accepted" in loop.event_log.totals)
         if not retained:
             self._ordinary.add(key)
             return False

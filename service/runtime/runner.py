@@ -90,8 +90,8 @@ class Runner:
         self._reports: dict[int, InnerReport] = {}
         self._unsent: deque[dict[str, Any]] = deque(maxlen=EVENT_BURST)
         self._allowance: dict[str, float] = {}
-        self._revision = loop.journal.revision
-        self._switches = loop.orders.mode, loop.tuner.frozen
+        self._revision = loop.event_log.revision
+        self._switches = loop.operator.mode, loop.tuner.frozen
         self._timer: Timer | None = None
         self._armed = inf
 
@@ -105,13 +105,13 @@ class Runner:
         if self.tape:
             self.tape.record(now, event, commands)
         self.inputs += event is not _TICK
-        self.changed, journal = True, loop.journal
-        if journal.events or journal.revision != self._revision:
+        self.changed, event_log = True, loop.event_log
+        if event_log.events or event_log.revision != self._revision:
             self._take_news(event)
         # A deadline that has moved later is left alone: the early tick does nothing but set the timer again.
         if loop.deadline < self._armed:
             self._arm()
-        if journal.samples != self.trend.samples:
+        if event_log.samples != self.trend.samples:
             host = self._host
             host.latency.observe(time.monotonic() - (min(due, now) if loop.clocked else host.inbox.arrived))
             self.trend.record(now)
@@ -155,7 +155,7 @@ class Runner:
         event = {"time": moment, "loop": self.name, "kind": kind, "reason": reason}
         self.recent.append(event)
         # The events topic belongs to the owner.
-        if self.loop.rival is None or kind == "yielded":
+        if self.loop.owner is None or kind == "yielded":
             self._unsent.append(event)
             self.flush_events()
 
@@ -199,14 +199,14 @@ class Runner:
                 self.feed(report)
 
     def _take_news(self, cause: Input) -> None:
-        journal = self.loop.journal
-        for kind, reason in journal.drain():
+        event_log = self.loop.event_log
+        for kind, reason in event_log.drain():
             self.announce(kind, reason + self._hint(kind))
-        if journal.revision != self._revision:
-            switches = self.loop.orders.mode, self.loop.tuner.frozen
+        if event_log.revision != self._revision:
+            switches = self.loop.operator.mode, self.loop.tuner.frozen
             streamed = isinstance(cause, Request) and cause.name in STREAMED_REQUESTS
-            routine = streamed and journal.revision == self._revision + 1 and switches == self._switches
-            self._revision, self._switches = journal.revision, switches
+            routine = streamed and event_log.revision == self._revision + 1 and switches == self._switches
+            self._revision, self._switches = event_log.revision, switches
             self._host.noteworthy(self, routine)
 
     def _hint(self, kind: str) -> str:

@@ -8,7 +8,7 @@ import weakref
 from math import ceil, inf
 from typing import NamedTuple, Self
 
-from service.loop.memory import Memory
+from service.loop.checkpoint import Checkpoint
 from service.runtime.runner import Runner
 
 # Bytes. A disk writes no less.
@@ -38,15 +38,15 @@ class Mark(NamedTuple):
     """Then it has no learning state."""
 
     @classmethod
-    def of(cls, runner: Runner, memory: Memory) -> Self:
-        loop, facts = runner.loop, memory["facts"]
-        totals = loop.journal.totals
+    def of(cls, runner: Runner, checkpoint: Checkpoint) -> Self:
+        loop, facts = runner.loop, checkpoint["facts"]
+        totals = loop.event_log.totals
         # As text, in which one NaN equals another.
-        text = repr((facts | {"samples": 0, "edition": 0}, loop.journal.revision))
+        text = repr((facts | {"samples": 0, "edition": 0}, loop.event_log.revision))
         # A runner keeps its settings for life. In standby, the owner may have replaced what we stored.
         basis = weakref.ref(runner), totals.get("resumed"), repr(facts["model"]), totals.get("fault")
         phase = loop.tuner.phase, totals.get("fallback")
-        has_model, faulted = facts["model"] is not None, memory["tuner"]["state"] is None
+        has_model, faulted = facts["model"] is not None, checkpoint["tuner"]["state"] is None
         return cls(text, facts["samples"], runner.inputs, basis, phase, has_model, faulted)
 
     def differs_from(self, old: "Mark") -> bool:

@@ -51,7 +51,7 @@ class StatePublisher:
         runner.changed = runner.urgent = False
         self._published.pop(runner.name, None)
         self._published[runner.name] = time.monotonic()
-        if runner.loop.rival is not None:
+        if runner.loop.owner is not None:
             return
         try:
             payload = json.dumps(runner.state(), allow_nan=False).encode()
@@ -62,5 +62,5 @@ class StatePublisher:
 
     def withdraw(self, runner: Runner) -> None:
         self._published.pop(runner.name, None)
-        if runner.loop.rival is None:
+        if runner.loop.owner is None:
             self._connection.publish(self._topics.state(runner.name), b"", retain=True)

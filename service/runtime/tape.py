@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import nan
 
+from service.loop.checkpoint import save_checkpoint
 from service.loop.inputs import Command, Input
 from service.loop.loop import Loop
-from service.loop.memory import remember
 from service.storage.recording import Entry, Opening, Sample
 from service.storage.recording_folder import RecordingFolder
 
@@ -48,11 +48,11 @@ class Tape:
         self._loop = loop
         self._entries = None
         if len(self._stretches) < MAX_STRETCHES:
-            opening = Opening(loop.name, loop.settings, remember(loop), time, now)
+            opening = Opening(loop.name, loop.settings, save_checkpoint(loop), time, now)
             self._stretches.append(Stretch(opening, continues))
             self._entries = self._stretches[-1].entries
         if not continues:
-            self._samples, self._gaps = loop.journal.samples, -1
+            self._samples, self._gaps = loop.event_log.samples, -1
 
     @property
     def running(self) -> bool:
@@ -65,9 +65,9 @@ class Tape:
         """After each step of the loop, before its events are drained."""
         if self._entries is None:
             return
-        journal = self._loop.journal
-        sample = self._sample() if journal.samples != self._samples else None
-        self._entries.append(Entry(now, event, commands, sample, tuple(journal.events)))
+        event_log = self._loop.event_log
+        sample = self._sample() if event_log.samples != self._samples else None
+        self._entries.append(Entry(now, event, commands, sample, tuple(event_log.events)))
         self._waiting += 1
         if self._waiting >= min(HURRY, self.backlog // 2):
             self._hurry()
@@ -77,11 +77,11 @@ class Tape:
 
     def _sample(self) -> Sample:
         loop = self._loop
-        after_gap = loop.journal.gaps != self._gaps
-        self._samples, self._gaps = loop.journal.samples, loop.journal.gaps
+        after_gap = loop.event_log.gaps != self._gaps
+        self._samples, self._gaps = loop.event_log.samples, loop.event_log.gaps
         return Sample(
             [each.value for each in loop.measurements],
-            loop.orders.setpoint.copy(),
+            loop.operator.setpoint.copy(),
             [each.applied for each in loop.actuators],
             [each.value if each.usable and not each.lost else nan for each in loop.disturbances],
             after_gap,

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from service.storage import checkpoint
-from service.storage.checkpoint import CheckpointError
+from service.storage import checkpoint_file
+from service.storage.checkpoint_file import CheckpointError
 
 VERSION = 1
 # A broker hangs up on a packet over its limit. This leaves room for the topic under 128 KiB, which is the
@@ -22,20 +22,20 @@ COMPRESSION = 1
 _HEADER = re.compile(rb"selftune-parcel (\d{1,9}) (\d{1,19})\n")
 
 
-def pack(memory: dict[str, Any], limit: int = MAX_BYTES) -> bytes:
+def pack(checkpoint: dict[str, Any], limit: int = MAX_BYTES) -> bytes:
     """One that would be too large goes without the learning state, and resumes on its model."""
-    for each in (memory, checkpoint.without_learning(memory)):
+    for each in (checkpoint, checkpoint_file.without_learning(checkpoint)):
         if len(payload := pack_whole(each)) <= limit:
             return payload
     raise CheckpointError(f"it is over {limit} bytes even without the learning state")
 
 
-def pack_whole(memory: dict[str, Any]) -> bytes:
-    header = b"selftune-parcel %d %d\n" % (VERSION, memory["facts"]["edition"])
-    return header + zlib.compress(checkpoint.encode(memory), COMPRESSION)
+def pack_whole(checkpoint: dict[str, Any]) -> bytes:
+    header = b"selftune-parcel %d %d\n" % (VERSION, checkpoint["facts"]["edition"])
+    return header + zlib.compress(checkpoint_file.encode(checkpoint), COMPRESSION)
 
 
-def edition(payload: bytes) -> int:
+def sequence_number(payload: bytes) -> int:
     found = _HEADER.match(payload)
     if not found:
         raise CheckpointError("it is not a checkpoint")
@@ -45,21 +45,21 @@ def edition(payload: bytes) -> int:
 
 
 def unpack(payload: bytes) -> dict[str, Any]:
-    edition(payload)
+    sequence_number(payload)
     try:
         raw = zlib.decompressobj().decompress(payload.partition(b"\n")[2], MAX_OPENED_BYTES)
     except zlib.error as error:
         raise CheckpointError(f"its contents are malformed ({error})") from None
-    return checkpoint.decode(raw)
+    return checkpoint_file.decode(raw)
 
 
-def with_learning(memory: dict[str, Any], parcels: Iterable[bytes]) -> dict[str, Any]:
-    """Undo `checkpoint.without_learning`, from whichever of `parcels` has the tag that `memory` names.
+def with_learning(checkpoint: dict[str, Any], parcels: Iterable[bytes]) -> dict[str, Any]:
+    """Undo `without_learning`, from whichever of `parcels` has the tag that `checkpoint` names.
     If none does, the loop resumes on its model."""
-    if checkpoint.lacks_learning(memory):
+    if checkpoint_file.lacks_learning(checkpoint):
         for payload in parcels:
             with suppress(CheckpointError):
                 whole = unpack(payload)
-                if whole.get(checkpoint.TAG) == memory[checkpoint.TAG]:
-                    return memory | {"tuner": whole["tuner"]}
-    return memory
+                if whole.get(checkpoint_file.TAG) == checkpoint[checkpoint_file.TAG]:
+                    return checkpoint | {"tuner": whole["tuner"]}
+    return checkpoint

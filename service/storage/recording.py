@@ -20,7 +20,7 @@ from service.config.loop import LoopSettings
 from service.errors import InputError
 from service.loop import inputs
 from service.loop.inputs import BadPayload, Command, Input
-from service.storage import checkpoint
+from service.storage import checkpoint_file
 
 MAGIC = "selftune-recording"
 VERSION = 1
@@ -96,14 +96,14 @@ class Opening(NamedTuple):
 
     loop: str
     settings: LoopSettings
-    memory: dict[str, Any]
+    checkpoint: dict[str, Any]
     time: float
     clock: float
 
 
 def encode_opening(opening: Opening, follows: int | None) -> bytes:
     """`follows` numbers the piece that this one continues with nothing between."""
-    memory = opening.memory
+    checkpoint = opening.checkpoint
     heading = {
         "loop": opening.loop,
         "release": __version__,
@@ -111,10 +111,10 @@ def encode_opening(opening: Opening, follows: int | None) -> bytes:
         "clock": opening.clock,
         "follows": follows,
         "settings": _public(opening.settings.model_dump(mode="json", exclude_unset=True, exclude={"model"})),
-        "facts": memory["facts"],
+        "facts": checkpoint["facts"],
     }
-    inner = {layer: memory[layer] | {"settings": None} for layer in ("tuner", "parts")}
-    snapshot = base64.b64encode(zlib.compress(checkpoint.encode(inner), 1)).decode()
+    inner = {layer: checkpoint[layer] | {"settings": None} for layer in ("tuner", "parts")}
+    snapshot = base64.b64encode(zlib.compress(checkpoint_file.encode(inner), 1)).decode()
     return f"{MAGIC} {VERSION}\n".encode() + _line(heading) + _line(snapshot)
 
 
@@ -217,7 +217,7 @@ class Piece:
         """The layers `tuner` and `parts` of the loop's memory, or None if they are damaged."""
         try:
             packed = base64.b64decode(_value(next(islice(_lines(self.path), 2, None), (0, ""))[1]))
-            return checkpoint.decode(zlib.decompressobj().decompress(packed, checkpoint.MAX_BYTES))
+            return checkpoint_file.decode(zlib.decompressobj().decompress(packed, checkpoint_file.MAX_BYTES))
         except (*_MALFORMED, zlib.error):
             return None
 

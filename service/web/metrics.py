@@ -97,7 +97,7 @@ def _counts(counts: dict[str, int]) -> Series:
 
 
 LOOP_METRICS = (
-    _by_output("setpoint", "The setpoint.", lambda r: r.loop.orders.setpoint),
+    _by_output("setpoint", "The setpoint.", lambda r: r.loop.operator.setpoint),
     _by_output("measurement", "The last good reading.", lambda r: [s.value for s in r.loop.measurements]),
     _by_output(
         "measurement_span", "Width of the sensor's range.", lambda r: [s.span for s in r.loop.measurements]
@@ -107,7 +107,7 @@ LOOP_METRICS = (
         "mode",
         "1 for the present mode.",
         ("mode",),
-        lambda r: [(mode == r.loop.orders.mode, mode) for mode in get_args(Mode)],
+        lambda r: [(mode == r.loop.operator.mode, mode) for mode in get_args(Mode)],
     ),
     LoopMetric("phase", "1, labelled with the phase.", ("phase",), lambda r: [(1, activity(r.loop)[0])]),
     _single("has_model", "1 once there is a model.", lambda r: r.loop.model is not None),
@@ -125,22 +125,22 @@ LOOP_METRICS = (
         ("kind",),
         lambda r: [(1, kind) for kind in r.alarms],
     ),
-    _single("samples_total", "Samples taken.", lambda r: r.loop.journal.samples),
-    _single("gaps_total", "Breaks in the run of samples.", lambda r: r.loop.journal.gaps),
-    _single("missed_ticks_total", "Clock ticks missed.", lambda r: r.loop.journal.missed_ticks),
-    _single("dropped_total", "Messages shed under overload.", lambda r: r.loop.journal.dropped),
+    _single("samples_total", "Samples taken.", lambda r: r.loop.event_log.samples),
+    _single("gaps_total", "Breaks in the run of samples.", lambda r: r.loop.event_log.gaps),
+    _single("missed_ticks_total", "Clock ticks missed.", lambda r: r.loop.event_log.missed_ticks),
+    _single("dropped_total", "Messages shed under overload.", lambda r: r.loop.event_log.dropped),
     _single("spikes_total", "Readings screened as spikes.", lambda r: r.loop.tuner.spikes),
     LoopMetric(
         "bad_readings_total",
         "Messages that gave no usable value.",
         ("cause",),
-        lambda r: _counts(WATCHED_CAUSES | r.loop.journal.refused),
+        lambda r: _counts(WATCHED_CAUSES | r.loop.event_log.refused),
     ),
     LoopMetric(
         "events_total",
         "Events, by kind.",
         ("kind",),
-        lambda r: _counts(WATCHED_EVENTS | r.loop.journal.totals),
+        lambda r: _counts(WATCHED_EVENTS | r.loop.event_log.totals),
     ),
     _by_output(
         "tracking_error_rms", "Recent setpoint less measurement.", lambda r: r.health.recent.tracking_error

@@ -173,8 +173,8 @@ async def write(request: web.Request) -> web.Response:
     runner = _runner(request, request.match_info["name"])
     if what not in REQUESTS:
         raise _refusal(web.HTTPNotFound, f"the requests are {', '.join(REQUESTS)}")
-    if runner.loop.rival is not None:
-        raise _refusal(web.HTTPConflict, f"the instance {runner.loop.rival} drives this loop; write to it")
+    if runner.loop.owner is not None:
+        raise _refusal(web.HTTPConflict, f"the instance {runner.loop.owner} drives this loop; write to it")
     runner.answer = None
     fleet.receive(fleet.topics.setter(runner.name, what), payload, False)
     fleet.inbox.drain()

@@ -54,11 +54,11 @@ def _tone(phase: str) -> str:
 
 def _entry(runner: Runner) -> Entry:
     loop, phase = runner.loop, activity(runner.loop)[0]
-    pairs = zip(loop.orders.setpoint, loop.measurements, strict=True)
+    pairs = zip(loop.operator.setpoint, loop.measurements, strict=True)
     errors = [abs(setpoint - sensor.value) / sensor.span for setpoint, sensor in pairs]
     error = max(filter(isfinite, errors), default=-1.0)
     group = "attention" if runner.alarm or runner.health.oscillating else _tone(phase)
-    return Entry(runner.name, loop.orders.mode, phase, group, error)
+    return Entry(runner.name, loop.operator.mode, phase, group, error)
 
 
 def _natural(name: str) -> str:
@@ -94,10 +94,10 @@ def whole(text: str | None) -> int:
 def _summary(runner: Runner) -> dict[str, Any]:
     loop = runner.loop
     phase, reason = activity(loop)
-    outputs = zip(loop.settings.measurement, loop.measurements, loop.orders.setpoint, strict=True)
+    outputs = zip(loop.settings.measurement, loop.measurements, loop.operator.setpoint, strict=True)
     return {
         "name": runner.name,
-        "mode": loop.orders.mode,
+        "mode": loop.operator.mode,
         "phase": phase,
         "reason": reason,
         "tone": _tone(phase),
@@ -148,8 +148,8 @@ def loop_view(runner: Runner, after: int) -> Iterator[tuple[str, Any]]:
     yield "programs", list(loop.settings.programs)
     yield "program", describe(loop)["program"]
     yield "sample_time", loop.sample_time
-    yield "samples", loop.journal.samples
-    yield "bad_readings", sum(loop.journal.refused.values())
+    yield "samples", loop.event_log.samples
+    yield "bad_readings", sum(loop.event_log.refused.values())
     yield "frozen", bool(loop.tuner.frozen)
     yield "disturbances", [{"name": each.name, "unit": each.unit} for each in loop.settings.disturbance]
     yield "events", list(runner.recent)

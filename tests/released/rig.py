@@ -36,7 +36,7 @@ class Rig:
 
     def feed(self, event):
         commands = self.loop.step(self.now, event)
-        self.kinds += [kind for kind, _ in self.loop.journal.drain()]
+        self.kinds += [kind for kind, _ in self.loop.event_log.drain()]
         for index, value in commands:
             self.plant["actuators"][index] = value
             self.sent.append(value)

@@ -11,7 +11,7 @@ import pytest
 from service.config.load import load_settings
 from service.config.text import parse
 from service.runtime.build import build_loop, resume
-from service.storage.checkpoint import CheckpointFiles
+from service.storage.checkpoint_file import CheckpointFiles
 from tests.released.rig import Rig, measure
 from tests.support.rig import Service, write_config
 from tests.support.waiting import wait_until

@@ -6,12 +6,12 @@ import numpy as np
 
 from estimators import Model, ModelMatrix
 from service.config.loop import LoopSettings
+from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.inputs import Reading, Request, Start, Tick
 from service.loop.loop import Loop
-from service.loop.memory import recall, remember
 from service.loop.state import describe
 from service.plants.lags import Dynamics, LagPlant
-from service.storage import checkpoint
+from service.storage import checkpoint_file
 
 OVEN = Dynamics(gain=3.0, lags=(100.0,), dead_time=10, ambient=20)
 _POLE = float(np.exp(-10 / 100))
@@ -35,10 +35,10 @@ def oven_plant(dynamics=OVEN, noise=0.1):
 
 
 class Bench:
-    def __init__(self, table, model=OVEN_MODEL, plant=None, memory=None, now=0.0):
+    def __init__(self, table, model=OVEN_MODEL, plant=None, checkpoint=None, now=0.0):
         self.loop = Loop("oven", LoopSettings.model_validate(table), model)
-        if memory is not None:
-            recall(self.loop, memory)
+        if checkpoint is not None:
+            restore_checkpoint(self.loop, checkpoint)
         self.plant, self.now = plant or oven_plant(), now
         self.sent, self.events = [], []
         self.actuator = 50.0
@@ -47,7 +47,7 @@ class Bench:
     def feed(self, event):
         """Return the values that it made the loop send."""
         commands = self.step(event)
-        self.events += self.loop.journal.drain()
+        self.events += self.loop.event_log.drain()
         self.sent += [(self.now, value) for _, value in commands]
         if commands:
             self.actuator = commands[0][1]
@@ -80,13 +80,13 @@ class Bench:
             outputs.append(self.plant.output)
         return np.array(outputs)
 
-    def memory(self):
+    def checkpoint(self):
         """As it comes back from a file."""
-        return checkpoint.decode(checkpoint.encode(remember(self.loop)))
+        return checkpoint_file.decode(checkpoint_file.encode(save_checkpoint(self.loop)))
 
     def restarted(self, table, model=OVEN_MODEL):
         """The same plant under a new process, whose clock starts elsewhere."""
-        bench = Bench(table, model, self.plant, self.memory(), now=-5000.0)
+        bench = Bench(table, model, self.plant, self.checkpoint(), now=-5000.0)
         bench.actuator = self.actuator
         return bench
 

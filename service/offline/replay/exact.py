@@ -85,7 +85,7 @@ class Replay:
     def _step(self, piece: Piece, entry: Entry) -> None:
         loop, time = self._loop, piece.moment(entry.now)
         commands = loop.step(entry.now, entry.event)
-        loop.journal.events.clear()
+        loop.event_log.events.clear()
         self.end = time
         self.inputs += 1
         self.samples += entry.sample is not None

@@ -32,7 +32,7 @@ class Observer:
     def run(self, progress: Callable[[], None] = lambda: None) -> None:
         loop, before = self.loop, None
         recall_facts(loop, self._pieces[0])
-        loop.orders.mode = "observe"
+        loop.operator.mode = "observe"
         for piece in self._pieces:
             if not piece.continues(before):
                 self._reporting.clear()
@@ -55,9 +55,9 @@ class Observer:
         ):
             self._tick_until(piece, now)
         elif entry.sample:
-            loop.metronome.start(now - 1.5 * loop.sample_time)
+            loop.sample_clock.start(now - 1.5 * loop.sample_time)
         elif isinstance(event, Tick):
-            loop.metronome.start(now)
+            loop.sample_clock.start(now)
         if isinstance(event, Readback | InnerReport) and event.value is not None:
             self._reporting.add(event.actuator)
         if not (isinstance(event, Request) and event.name in ("mode", "output")):
@@ -76,5 +76,5 @@ class Observer:
 
     def _feed(self, piece: Piece, now: float, event: Input) -> None:
         self.loop.step(now, event)
-        news = (each for each in self.loop.journal.drain() if each.kind.startswith(_OF_THE_MODEL))
+        news = (each for each in self.loop.event_log.drain() if each.kind.startswith(_OF_THE_MODEL))
         self.decisions += [Decision(piece.moment(now), *each) for each in news]

@@ -3,8 +3,8 @@
 from typing import Any
 
 from estimators import ModelMatrix
+from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import recall, remember
 from service.storage.recording import Piece, RecordingError
 
 
@@ -14,12 +14,12 @@ def restore(piece: Piece) -> tuple[Loop, bool]:
         try:
             loop = _fresh(piece)
             # A piece holds its settings once, in its heading.
-            own = remember(loop)
-            memory = {
+            own = save_checkpoint(loop)
+            checkpoint = {
                 layer: snapshot[layer] | {"settings": own[layer]["settings"]} for layer in ("tuner", "parts")
             }
-            recall(loop, memory | {"facts": piece.facts})
-            if not loop.journal.drain() and _has_all(own["parts"], snapshot["parts"]):
+            restore_checkpoint(loop, checkpoint | {"facts": piece.facts})
+            if not loop.event_log.drain() and _has_all(own["parts"], snapshot["parts"]):
                 return loop, True
         except Exception:
             pass  # Another release's inner state may fail in any way; the facts remain.
@@ -32,7 +32,7 @@ def restore(piece: Piece) -> tuple[Loop, bool]:
 
 
 def recall_facts(loop: Loop, piece: Piece) -> None:
-    recall(loop, {"facts": piece.facts, "tuner": {"settings": None, "state": {}}})
+    restore_checkpoint(loop, {"facts": piece.facts, "tuner": {"settings": None, "state": {}}})
 
 
 def _fresh(piece: Piece) -> Loop:

@@ -14,9 +14,9 @@ from service.config.loop import LoopSettings
 from service.errors import InputError
 from service.loop.inputs import Inhibit, Input, Readback, Reading, Request, Start, Tick
 from service.loop.loop import Loop
-from service.loop.orders import Orders
-from service.loop.relay import SHORTEST_PULSE
+from service.loop.operator_settings import OperatorSettings
 from service.loop.state import activity
+from service.loop.time_proportioning import SHORTEST_PULSE
 from service.offline.simulate.plant import Plant
 from service.offline.simulate.scenario import MAX_SAMPLES, Scenario, Step
 from service.offline.traces import Decision, Trace
@@ -77,7 +77,7 @@ class Rig:
             trace.add(
                 sample * period,
                 doing,
-                setpoint=loop.orders.setpoint,
+                setpoint=loop.operator.setpoint,
                 measurement=measured,
                 command=applied,
                 disturbance=self._disturbances,
@@ -104,7 +104,7 @@ class Rig:
 
     def _order(self, step: Step) -> None:
         mode = "manual" if step.kind == "output" else "auto"
-        if self.loop.orders.mode != mode:
+        if self.loop.operator.mode != mode:
             self._feed(Request("mode", mode))
         self._request(step.kind, step.values)
 
@@ -135,9 +135,9 @@ class Rig:
 
     def _feed(self, event: Input) -> None:
         commands = self.loop.step(self._now, event)
-        if self.loop.journal.events:
+        if self.loop.event_log.events:
             time = max(self._now - self._period, 0.0)
-            news = self.loop.journal.drain()
+            news = self.loop.event_log.drain()
             self._decisions += [Decision(time, *each) for each in news if each.kind != "request_accepted"]
         for index, value in commands:
             table = self.loop.settings.command[index]
@@ -159,7 +159,7 @@ class PidRig(Rig):
     def __init__(self, loop: Loop, plant: Plant, scenario: Scenario, gains: Sequence[PidGains]) -> None:
         super().__init__(loop, plant, scenario)
         self._pids = [Pid(each, loop.sample_time) for each in gains]
-        self._orders = Orders(loop.settings)
+        self._operator = OperatorSettings(loop.settings)
         self._driving = True
 
     def _start(self) -> None:
@@ -174,14 +174,14 @@ class PidRig(Rig):
     def _sample(self, measured: list[float]) -> None:
         loop = self.loop
         if self._driving and not loop.interlock.engaged:
-            self._orders.setpoint = loop.orders.setpoint
-            setpoints = self._orders.ramp(measured)
+            self._operator.setpoint = loop.operator.setpoint
+            setpoints = self._operator.ramp(measured)
             wanted = [each.position if np.isnan(each.command) else each.command for each in loop.actuators]
             for i, pid in enumerate(self._pids):
                 wanted[i] = loop.actuators[i].clip(pid.step(measured[i], setpoints[i], wanted[i]))
             self._request("output", wanted)
         else:
-            self._orders.restart_ramp()
+            self._operator.restart_ramp()
             for pid in self._pids:
                 pid.restart()
         super()._sample(measured)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from estimators.models.process import Process
 from service.loop.action import Action, model_actions
-from service.loop.guard import FULL_RETREAT, MOVEMENT, OutputGuard
+from service.loop.guard import FULL_CUTBACK, MOVEMENT, OutputGuard
 from service.loop.inputs import InnerReport, Reading
 from service.plants.lags import Dynamics
 from tests.support.bench import OVEN_MODEL, Bench, oven, oven_plant
@@ -18,7 +18,7 @@ from tests.support.tuning import LAG, Trial, matrix
 EXCURSION = 0.15
 HEATER = Process(3.0, 200, 2, 1, 0, 1)
 # What the guarantee allows: the cut is complete a little beyond the excursion, and shows a dead time later.
-HIGHEST = 0.5 + EXCURSION + FULL_RETREAT + HEATER.gain / HEATER.lag * HEATER.dead_time
+HIGHEST = 0.5 + EXCURSION + FULL_CUTBACK + HEATER.gain / HEATER.lag * HEATER.dead_time
 
 
 def guarded(plant, controller, actions, safe=0.0, samples=1500, level=0.1):

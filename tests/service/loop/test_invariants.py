@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from service.loop import inputs
+from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import recall
 from service.loop.state import describe
 from tests.support.bench import OVEN_MODEL, Bench, oven
 
@@ -89,8 +89,8 @@ class LoopMachine(RuleBasedStateMachine):
     @rule()
     def restore_a_twin(self):
         twin = Loop("oven", self.bench.loop.settings, self.model)
-        assert recall(twin, self.bench.memory())
-        assert twin.journal.drain() == []
+        assert restore_checkpoint(twin, self.bench.checkpoint())
+        assert twin.event_log.drain() == []
         self.bench.twin = twin
 
     @precondition(lambda self: "relay" not in self.table["command"])
@@ -102,7 +102,7 @@ class LoopMachine(RuleBasedStateMachine):
         bench.run(300)
         settled = abs(bench.run(50) - bench.state["setpoint"]).max() < 0.5
         recent = [value for _, value in bench.sent[-50:]]
-        self.bench = Twinned(self.table, self.model, bench.plant, bench.memory(), now=3.0)
+        self.bench = Twinned(self.table, self.model, bench.plant, bench.checkpoint(), now=3.0)
         assert self.bench.state["model"] == bench.state["model"]
         self.bench.run(1)
         if settled and bench.state["phase"] == "controlling" and max(recent) - min(recent) < 2:

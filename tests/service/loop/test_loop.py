@@ -204,7 +204,7 @@ def test_nothing_is_sent_while_the_link_is_down_and_shed_messages_are_a_gap():
     bench = Bench(oven(measurement={"trip": {"high": 200}}))
     bench.run(3)
     bench.feed(Gap(7))
-    assert (bench.loop.journal.dropped, bench.loop.journal.gaps) == (7, 1)
+    assert (bench.loop.event_log.dropped, bench.loop.event_log.gaps) == (7, 1)
     bench.feed(Link(False))
     assert bench.feed(Reading(0, 170)) + bench.feed(Reading(0, 250)) + bench.wait(500) == []
     assert bench.feed(Stop()) == []
@@ -216,7 +216,7 @@ class TestTimestamps:
         for now, stamp in arrivals:
             bench.wait(now - bench.now)
             answers.append(len(bench.feed(Reading(0, 170, stamp))))
-        return answers, bench.loop.journal.refused
+        return answers, bench.loop.event_log.refused
 
     def test_duplicates_and_older_readings_are_not_samples(self):
         answers, refused = self.answered([(0, 1000), (1, 1000), (20, 1020), (21, 1010), (30, 1030)])

@@ -62,8 +62,8 @@ def test_an_outage_is_a_gap_and_not_one_long_sample(trigger):
     assert len(bench.sent) == count
     outputs = bench.run(200)
     assert bench.sent[count][1] > last - 2  # not from the safe command, which never left
-    assert bench.loop.journal.gaps == 1
-    assert bench.loop.journal.missed_ticks == 0
+    assert bench.loop.event_log.gaps == 1
+    assert bench.loop.event_log.missed_ticks == 0
     assert bench.state["model"]["gain"] == pytest.approx(gain, rel=0.1)
     assert outputs.max() < 178
     assert outputs[-1] == pytest.approx(170, abs=1)
@@ -76,7 +76,7 @@ def test_ticks_do_not_drift_however_late_each_is_served():
         bench.feed(Reading(0, 170))
         bench.feed(Tick())
     assert bench.sent[-1][0] == pytest.approx(12345.678 + 500.03, abs=1e-6)
-    assert (len(bench.sent), bench.loop.journal.missed_ticks) == (5000, 0)
+    assert (len(bench.sent), bench.loop.event_log.missed_ticks) == (5000, 0)
 
 
 def test_missed_ticks_are_counted_and_not_made_up():
@@ -85,7 +85,7 @@ def test_missed_ticks_are_counted_and_not_made_up():
     bench.now += 35
     bench.feed(Reading(0, 170))
     assert len(bench.wait(0)) == 1
-    assert (bench.loop.journal.missed_ticks, bench.loop.journal.gaps) == (2, 1)
+    assert (bench.loop.event_log.missed_ticks, bench.loop.event_log.gaps) == (2, 1)
 
 
 @pytest.mark.parametrize("trigger", ["clock", "message"])
@@ -235,7 +235,7 @@ def test_a_nan_from_the_controller_is_never_sent_or_saved(monkeypatch):
     monkeypatch.setattr(bench.loop.tuner, "control", lambda *_: np.array([np.nan]))
     assert bench.feed(Reading(0, 170)) == bench.feed(Reading(0, 170)) == [0]
     assert (bench.state["phase"], bench.state["model"]) == ("fault", model)
-    assert bench.memory()["tuner"]["state"] is None
+    assert bench.checkpoint()["tuner"]["state"] is None
     restarted = bench.restarted(oven(command=SAFE), model=None)
     bench.request("mode", "auto")
     for each in (bench, restarted):

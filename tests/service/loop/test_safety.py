@@ -262,9 +262,9 @@ def test_a_relays_least_off_time_outlives_a_crash(edit, rest):
     # Only what the loop asked to have saved at once is on the disk.
     while [value for _, value in bench.sent[-2:]] != [100, 0]:
         bench.run(1)
-        if bench.loop.journal.revision != revision:
-            saved, revision = bench.memory(), bench.loop.journal.revision
-    after = Bench(table | edit | {"setpoint": 290}, plant=bench.plant, memory=saved, now=bench.now + 7)
+        if bench.loop.event_log.revision != revision:
+            saved, revision = bench.checkpoint(), bench.loop.event_log.revision
+    after = Bench(table | edit | {"setpoint": 290}, plant=bench.plant, checkpoint=saved, now=bench.now + 7)
     after.run(40)
     assert rest <= next(time for time, value in after.sent if value) - bench.now < rest + 40
 
@@ -329,7 +329,7 @@ def test_a_failing_predictive_solver_is_an_event(monkeypatch):
     bench.run(10)
     bench.request("setpoint", 290)
     assert bench.run(100)[-1] == pytest.approx(290, abs=1)
-    assert bench.loop.journal.totals["solver_failed"] >= 1
+    assert bench.loop.event_log.totals["solver_failed"] >= 1
 
 
 LATCHING = {"command": {"safe": 0}, "on_no_effect": "safe"}

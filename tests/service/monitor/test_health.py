@@ -20,7 +20,7 @@ class Watched(Bench):
 
     def feed(self, event):
         values = super().feed(event)
-        if self.trend and self.loop.journal.samples != self.trend.samples:
+        if self.trend and self.loop.event_log.samples != self.trend.samples:
             self.trend.record(self.now)
             self.readings.append(event.value)
         return values

@@ -12,8 +12,8 @@ from pydantic import ValidationError
 from service.config.loop import LoopSettings
 from service.config.pattern import Pattern
 from service.config.signals import CommandSettings
+from service.loop.checkpoint import save_checkpoint
 from service.loop.inputs import Availability, BadPayload, Inhibit, Readback, Reading
-from service.loop.memory import remember
 from service.mqtt.documents import load_json
 from service.mqtt.payloads import MAX_PAYLOAD_BYTES, CommandFormat, Payload
 from service.mqtt.taps import loop_taps
@@ -185,7 +185,10 @@ def test_a_unit_changes_no_command_and_no_checkpoint():
     for bench in (plain, labelled):
         bench.run(20)
     assert plain.sent == labelled.sent
-    assert remember(plain.loop)["parts"]["settings"] == remember(labelled.loop)["parts"]["settings"]
+    assert (
+        save_checkpoint(plain.loop)["parts"]["settings"]
+        == save_checkpoint(labelled.loop)["parts"]["settings"]
+    )
     one, other = plain.restarted(table), labelled.restarted(oven())
     assert list(one.run(20)) == list(other.run(20))
     assert one.kinds == other.kinds == []

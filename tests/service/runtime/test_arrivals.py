@@ -5,9 +5,9 @@ from contextlib import closing
 
 import pytest
 
-from service.loop.memory import remember
+from service.loop.checkpoint import save_checkpoint
 from service.storage import parcel
-from service.storage.checkpoint import CheckpointFiles
+from service.storage.checkpoint_file import CheckpointFiles
 from tests.support.bench import Bench, oven
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.proxy import Proxy
@@ -20,13 +20,13 @@ TABLE = oven(measurement={"trip": {"high": 250, "latch": True}}, command={"safe"
 
 
 @pytest.fixture(scope="module")
-def memory():
+def checkpoint():
     """Of a loop that has commissioned itself, and been given a setpoint."""
     bench = Bench(TABLE, model=None)
     bench.request("setpoint", 171)
     bench.run(400)
-    bench.loop.edition = 1
-    return remember(bench.loop)
+    bench.loop.sequence_number = 1
+    return save_checkpoint(bench.loop)
 
 
 def service(folder, broker, **mqtt):
@@ -43,30 +43,32 @@ def is_retained_checkpoint(packet):
 
 
 @pytest.mark.parametrize("client", ["aiomqtt", "mqttium"])
-def test_a_checkpoint_that_comes_300_ms_late_is_waited_for(tmp_path, broker, peer, memory, client):
+def test_a_checkpoint_that_comes_300_ms_late_is_waited_for(tmp_path, broker, peer, checkpoint, client):
     def down(packet, send):
         threading.Timer(0.3, send, [packet.raw]).start() if is_retained_checkpoint(packet) else send(
             packet.raw
         )
 
-    peer.publish(TOPIC, parcel.pack(memory), retain=True)
+    peer.publish(TOPIC, parcel.pack(checkpoint), retain=True)
     peer.sync()
     with Proxy(broker, down=down) as proxy, service(tmp_path, proxy, client=client) as moved:
         wait_until(lambda: moved.state()["setpoint"] == 171, 10)
-        assert peer.exchange(171) == pytest.approx(memory["facts"]["command"][0], abs=1)
+        assert peer.exchange(171) == pytest.approx(checkpoint["facts"]["command"][0], abs=1)
     peer.sync()
     while peer.pending(TOPIC):
         assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"]
 
 
-def test_a_still_later_one_is_taken_with_what_has_happened_since(tmp_path, broker, peer, memory, monkeypatch):
+def test_a_still_later_one_is_taken_with_what_has_happened_since(
+    tmp_path, broker, peer, checkpoint, monkeypatch
+):
     no_waiting(monkeypatch, 60)
     held = []
 
     def down(packet, send):
         held.append((send, packet.raw)) if is_retained_checkpoint(packet) else send(packet.raw)
 
-    peer.publish(TOPIC, parcel.pack(memory), retain=True)
+    peer.publish(TOPIC, parcel.pack(checkpoint), retain=True)
     peer.next(TOPIC)
     with Proxy(broker, down=down) as proxy, service(tmp_path, proxy) as moved:
         peer.request("oven", "freeze", "on")
@@ -83,15 +85,15 @@ def test_a_still_later_one_is_taken_with_what_has_happened_since(tmp_path, broke
         peer.exchange(171)
         state = moved.state()
         assert (state["setpoint"], state["frozen"], state["phase"]) == (171, True, "tripped")
-        assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"] == memory["facts"]["model"]
-    assert files.read(files.current)["facts"]["model"] == memory["facts"]["model"]
+        assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"] == checkpoint["facts"]["model"]
+    assert files.read(files.current)["facts"]["model"] == checkpoint["facts"]["model"]
 
 
 def test_a_blank_loop_that_stops_while_it_waits_does_not_outrank_the_broker(
-    tmp_path, broker, peer, memory, monkeypatch
+    tmp_path, broker, peer, checkpoint, monkeypatch
 ):
     no_waiting(monkeypatch, 60)
-    peer.publish(TOPIC, parcel.pack(memory), retain=True)
+    peer.publish(TOPIC, parcel.pack(checkpoint), retain=True)
     peer.sync()
     with (
         Proxy(broker, down=lambda packet, send: is_retained_checkpoint(packet) or send(packet.raw)) as proxy,
@@ -102,9 +104,9 @@ def test_a_blank_loop_that_stops_while_it_waits_does_not_outrank_the_broker(
         assert again.state()["setpoint"] == 171
 
 
-def test_after_a_crash_the_broker_has_the_learning_state_too(tmp_path, broker, peer, memory, monkeypatch):
+def test_after_a_crash_the_broker_has_the_learning_state_too(tmp_path, broker, peer, checkpoint, monkeypatch):
     no_waiting(monkeypatch, 0)
-    CheckpointFiles(tmp_path / "a" / "state", "oven").write(memory)
+    CheckpointFiles(tmp_path / "a" / "state", "oven").write(checkpoint)
     with service(tmp_path / "a", broker):
         peer.request("oven", "setpoint", 172)
         wait_until(
@@ -131,10 +133,10 @@ def test_after_a_crash_the_broker_has_the_learning_state_too(tmp_path, broker, p
     ],
 )
 def test_a_checkpoint_over_the_brokers_limit_raises_an_alarm_and_control_goes_on(
-    tmp_path, memory, limit, version, client, monkeypatch
+    tmp_path, checkpoint, limit, version, client, monkeypatch
 ):
     no_waiting(monkeypatch, 0)
-    CheckpointFiles(tmp_path / "state", "oven").write(memory)
+    CheckpointFiles(tmp_path / "state", "oven").write(checkpoint)
     with Broker(tmp_path, f"{limit} 4000\n") as broker, closing(Peer(broker.port)) as peer:
         limited = service(tmp_path, broker, client=client, version=version, keepalive=1).start(wait=False)
         try:
@@ -146,6 +148,6 @@ def test_a_checkpoint_over_the_brokers_limit_raises_an_alarm_and_control_goes_on
             wait_until(lambda: peer.exchange(171) and limited.fleet.keeper.written > saves + 5)
             assert limited.fleet.connection.connects == connects
             assert connects == 1 or (limit, version) != ("max_packet_size", "5")
-            assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"] == memory["facts"]["model"]
+            assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"] == checkpoint["facts"]["model"]
         finally:
             limited.stop()

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from benchmarks import wear
 from service.config.loop import LoopSettings
+from service.loop.checkpoint import save_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import remember
 from service.runtime.build import resume
 from service.runtime.save_plan import BLOCK, Mark, SavePlan
-from service.storage.checkpoint import CheckpointFiles, decode, encode
+from service.storage.checkpoint_file import CheckpointFiles, decode, encode
 from tests.support.bench import Bench, oven, oven_plant
 from tests.support.rig import Service
 from tests.support.waiting import wait_until
@@ -68,10 +68,10 @@ def test_samples_of_a_held_value_are_not_written(tmp_path, broker, peer):
 def test_a_crash_loses_neither_the_model_nor_the_learning_state(crashed):
     folder, _, before = crashed
     loop = resumed(folder)
-    assert not loop.journal.drain()
+    assert not loop.event_log.drain()
     assert loop.model.to_dict() == before.model.to_dict()
-    assert before.journal.samples - loop.journal.samples <= 3
-    assert loop.orders.setpoint == pytest.approx(before.orders.setpoint, abs=0.5)
+    assert before.event_log.samples - loop.event_log.samples <= 3
+    assert loop.operator.setpoint == pytest.approx(before.operator.setpoint, abs=0.5)
     assert loop.tuner.history.length > 500
 
 
@@ -86,7 +86,7 @@ def test_a_learning_state_that_does_not_belong_is_not_used(crashed, tmp_path, fa
         )
     shutil.copy(folder / "oven.checkpoint", tmp_path)
     loop = resumed(tmp_path)
-    assert [event.kind for event in loop.journal.drain()] == ["checkpoint_partial"]
+    assert [event.kind for event in loop.event_log.drain()] == ["checkpoint_partial"]
     assert loop.tuner.history.length == 0
     assert loop.model.channels[0][0].gain == pytest.approx(before.model.channels[0][0].gain)
 
@@ -101,10 +101,10 @@ def test_a_crash_between_the_two_files_leaves_a_pair(crashed, tmp_path):
 def test_an_old_learning_state_resumes_without_a_bump(moved):
     bench = Bench(oven(), model=None)
     bench.run(600)
-    old = bench.memory()
+    old = bench.checkpoint()
     bench.request("setpoint", 170 + moved)
     bench.run(160)
-    again = Bench(oven(), None, bench.plant, bench.memory() | {"tuner": old["tuner"]})
+    again = Bench(oven(), None, bench.plant, bench.checkpoint() | {"tuner": old["tuner"]})
     assert np.abs(again.run(100) - 170 - moved).max() < 1
     assert again.sent[0][1] == pytest.approx(bench.sent[-1][1], abs=0.5)
 
@@ -139,7 +139,7 @@ def test_after_a_stop_the_loop_continues_bit_for_bit(tmp_path, broker, peer):
         while service.fleet.keeper.written < 4:
             plant.advance(peer.exchange(plant.measure()))
     loops = service.fleet.runners["oven"].loop, resumed(tmp_path / "state")
-    assert encode(remember(loops[0])) == encode(remember(loops[1]))
+    assert encode(save_checkpoint(loops[0])) == encode(save_checkpoint(loops[1]))
 
 
 @settings(max_examples=30)

@@ -148,7 +148,7 @@ def test_a_command_that_cannot_be_sent_is_said_not_learned_from_and_sent_at_the_
     with Service(tmp_path, broker, {"oven": table}) as service:
         peer.publish("plant/oven/measurement", 170)
         assert f"no birth certificate has come from {OVEN}" in peer.event("sparkplug_unsent")["reason"]
-        wait_until(lambda: service.fleet.runners["oven"].loop.journal.gaps)
+        wait_until(lambda: service.fleet.runners["oven"].loop.event_log.gaps)
         be_born(peer)
         assert commanded(peer) == 50
         peer.event("sparkplug_sent")

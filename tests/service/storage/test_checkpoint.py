@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from service.config.loop import LoopSettings
+from service.loop.checkpoint import save_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import remember
 from service.plants.lags import LagPlant
 from service.runtime.build import resume
-from service.storage.checkpoint import VERSION, CheckpointError, CheckpointFiles, decode, encode
+from service.storage.checkpoint_file import VERSION, CheckpointError, CheckpointFiles, decode, encode
 from tests.service.storage.write_checkpoint_fixture import FIXTURES, TABLE
 from tests.support.bench import OVEN, Bench, oven
 
@@ -21,7 +21,7 @@ def files(tmp_path):
     files, bench = CheckpointFiles(tmp_path, "oven"), Bench(oven())
     for setpoint in (171, 172):
         bench.request("setpoint", setpoint)
-        files.write(remember(bench.loop))
+        files.write(save_checkpoint(bench.loop))
     return files
 
 
@@ -63,9 +63,9 @@ def test_any_changed_or_missing_byte_is_noticed():
 def test_a_damaged_checkpoint_is_kept_aside_and_the_one_before_is_used(files, damage):
     files.current.write_bytes(damaged := damage(files.current.read_bytes()))
     loop = resumed(files)
-    assert loop.orders.setpoint == [171]
-    assert [event.kind for event in loop.journal.drain()] == ["checkpoint_damaged"]
-    files.write(remember(loop))
+    assert loop.operator.setpoint == [171]
+    assert [event.kind for event in loop.event_log.drain()] == ["checkpoint_damaged"]
+    files.write(save_checkpoint(loop))
     assert Path(f"{files.current}.damaged").read_bytes() == damaged
     assert files.read(files.previous)["facts"]["setpoint"] == [171]
 
@@ -77,8 +77,8 @@ def test_a_crash_at_either_rename_leaves_the_newest_whole_generation(files, monk
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", lambda *paths: (next(allowed), replace(*paths)))
         with pytest.raises(StopIteration):
-            files.write(remember(bench.loop))
-    assert resumed(files).orders.setpoint == [setpoint]
+            files.write(save_checkpoint(bench.loop))
+    assert resumed(files).operator.setpoint == [setpoint]
 
 
 def test_a_full_disk_costs_no_generation(files, monkeypatch):
@@ -95,11 +95,11 @@ def test_a_full_disk_costs_no_generation(files, monkeypatch):
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 @pytest.mark.parametrize("learning_state", ["whole", "unreadable", "of other settings"])
 def test_every_format_version_resumes_without_a_bump(version, learning_state):
-    memory = decode((FIXTURES / f"version-{version}.checkpoint").read_bytes())
+    checkpoint = decode((FIXTURES / f"version-{version}.checkpoint").read_bytes())
     if learning_state == "unreadable":
-        memory["tuner"]["state"] = {"from": "another release"}
+        checkpoint["tuner"]["state"] = {"from": "another release"}
     table = TABLE | ({"tuning": {"speed": 0.3}} if learning_state == "of other settings" else {})
-    bench = Bench(table, model=None, plant=LagPlant(OVEN, 10, 60, 0.1), memory=memory)
+    bench = Bench(table, model=None, plant=LagPlant(OVEN, 10, 60, 0.1), checkpoint=checkpoint)
     assert (bench.state["mode"], bench.state["setpoint"], bench.state["samples"]) == ("auto", 200, 500)
     assert bench.state["model"]["gain"] == pytest.approx(3, rel=0.1)
     assert ("checkpoint_partial" in bench.kinds) == (learning_state == "unreadable")
@@ -119,8 +119,8 @@ def test_a_changed_sample_time_or_range_is_detected(tmp_path, change, named, set
     files = CheckpointFiles(tmp_path, "oven")
     files.current.write_bytes((FIXTURES / "version-1.checkpoint").read_bytes())
     loop = resume(Loop("oven", LoopSettings.model_validate(oven(mode="observe", **change))), files)
-    ((kind, reason),) = loop.journal.drain()
-    assert (kind, loop.model, loop.orders.setpoint) == ("checkpoint_outdated", None, [setpoint])
+    ((kind, reason),) = loop.event_log.drain()
+    assert (kind, loop.model, loop.operator.setpoint) == ("checkpoint_outdated", None, [setpoint])
     assert named in reason
     assert loop.actuators[0].position == pytest.approx(command or 50, abs=2)
     assert Path(f"{files.current}.outdated").exists()

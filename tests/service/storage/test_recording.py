@@ -10,8 +10,8 @@ import pytest
 
 from service.config.load import load_settings
 from service.loop import inputs
+from service.loop.checkpoint import save_checkpoint
 from service.loop.loop import Loop
-from service.loop.memory import remember
 from service.storage.recording import INPUTS, Damage, Entry, Opening, Piece, RecordingError, encode_opening
 from service.storage.recording_folder import folder_of, open_recording
 from tests.support.bench import oven
@@ -32,7 +32,7 @@ VERSION_1_FIELDS = {
     "request": "name text",
     "gap": "dropped",
     "link": "up",
-    "ownership": "rival",
+    "ownership": "owner",
     "inner_report": "actuator status value",
     "outer_command": "sensor value",
 }
@@ -100,7 +100,7 @@ def test_a_later_version_says_so(tmp_path):
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
 def test_the_settings_of_every_example_come_back(tmp_path, example):
     for name, settings in load_settings(example, {}).loops.items():
-        opening = Opening(name, settings, remember(Loop(name, settings)), 0.0, 0.0)
+        opening = Opening(name, settings, save_checkpoint(Loop(name, settings)), 0.0, 0.0)
         (tmp_path / "piece").write_bytes(encode_opening(opening, None))
         again = Piece.open(tmp_path / "piece").settings
         assert encode_opening(opening._replace(settings=again), None) == encode_opening(opening, None)

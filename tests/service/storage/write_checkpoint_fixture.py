@@ -5,8 +5,8 @@ python -m tests.service.storage.write_checkpoint_fixture
 
 from pathlib import Path
 
-from service.loop.memory import remember
-from service.storage.checkpoint import VERSION, encode
+from service.loop.checkpoint import save_checkpoint
+from service.storage.checkpoint_file import VERSION, encode
 from tests.support.bench import Bench, oven
 
 FIXTURES = Path(__file__).parent / "checkpoints"
@@ -18,4 +18,4 @@ if __name__ == "__main__":
     bench.run(300)
     bench.request("setpoint", 200)
     bench.run(200)
-    (FIXTURES / f"version-{VERSION}.checkpoint").write_bytes(encode(remember(bench.loop)))
+    (FIXTURES / f"version-{VERSION}.checkpoint").write_bytes(encode(save_checkpoint(bench.loop)))

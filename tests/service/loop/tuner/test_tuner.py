@@ -10,7 +10,7 @@ from service.config.estimators import EstimatorSettings
 from service.loop.controller_table import DESIGNS
 from service.loop.estimator_table import BUILDERS
 from service.loop.tuner import SelfTuner
-from service.storage import checkpoint
+from service.storage import checkpoint_file
 from tests.support.tuning import LAG, Trial, matrix
 
 CONTROLLERS = ["lq", "predictive", *DESIGNS]
@@ -294,9 +294,9 @@ def test_a_restored_tuner_continues_bit_for_bit(plant, law):
             if k >= 60 and k % 15 == 0:
                 trial.setpoint = 1.05 - trial.setpoint
             if restoring:
-                stored = checkpoint.encode({"tuner": trial.tuner.snapshot()})
+                stored = checkpoint_file.encode({"tuner": trial.tuner.snapshot()})
                 trial.tuner = SelfTuner(trial.setup)
-                trial.tuner.restore(checkpoint.decode(stored)["tuner"])
+                trial.tuner.restore(checkpoint_file.decode(stored)["tuner"])
             runs.append(trial.run(7)[1])
         commands.append(np.vstack(runs))
         assert "model_adopted" in trial.kinds

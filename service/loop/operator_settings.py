@@ -4,15 +4,15 @@ from math import inf, isnan, nan
 from typing import cast, get_args
 
 from service.config.loop import LoopSettings, Mode
-from service.loop.part import Part
 from service.loop.program import Program
+from service.loop.stateful import Stateful
 from service.values import excerpt, to_number, to_word
 
 # A ramp starts again if its first reading is this share of the range from each of the next two.
-CONFIRMING_READINGS, WILD_START = 3, 0.05
+CONFIRMING_READINGS, OUTLIER = 3, 0.05
 
 
-class Orders(Part):
+class OperatorSettings(Stateful):
     """Each `set_` method changes nothing and raises ValueError, with the reason, to refuse."""
 
     STATE = ("mode", "setpoint", "working", "output", "overriding", "first_readings")
@@ -57,17 +57,17 @@ class Orders(Part):
         if len(self.first_readings) < CONFIRMING_READINGS:
             self.first_readings = [*self.first_readings, measured]
             if len(self.first_readings) == CONFIRMING_READINGS:
-                self._drop_wild_start()
+                self._drop_outlying_start()
         steps = self.ramp_steps or [inf] * len(measured)
         for i, (target, step) in enumerate(zip(self.setpoint, steps, strict=True)):
             start = measured[i] if isnan(self.working[i]) else self.working[i]
             self.working[i] = min(max(target, start - step), start + step)
         return self.working
 
-    def _drop_wild_start(self) -> None:
+    def _drop_outlying_start(self) -> None:
         for i, (first, *later) in enumerate(zip(*self.first_readings, strict=True)):
             low, high = self.settings.measurement[i].range
-            if min(abs(first - each) for each in later) > WILD_START * (high - low):
+            if min(abs(first - each) for each in later) > OUTLIER * (high - low):
                 self.working[i] = nan
 
 

@@ -1,12 +1,12 @@
-"""What a loop has counted, and what it has to tell."""
+"""What a loop has counted, and the events that it has yet to publish."""
 
 from math import inf
 from typing import NamedTuple
 
-from service.loop.part import Part
+from service.loop.stateful import Stateful
 
 # Seconds between events about refused readings; the counters miss none.
-COMPLAINT_INTERVAL = 60.0
+REPORT_INTERVAL = 60.0
 # Events kept for a caller that never drains them.
 MAX_EVENTS = 100
 
@@ -16,28 +16,29 @@ class Event(NamedTuple):
     reason: str
 
 
-class Journal(Part):
+class EventLog(Stateful):
     STATE = ("samples", "gaps", "missed_ticks", "dropped", "refused", "totals", "complained")
+    ATTRIBUTES = (("complained", "reported_at"),)
 
     def __init__(self) -> None:
         self.events: list[Event] = []
         self.samples = self.gaps = self.missed_ticks = self.dropped = 0
         self.refused: dict[str, int] = {}  # readings, by cause
         self.totals: dict[str, int] = {}  # events, by kind
-        self.complained = -inf
+        self.reported_at = -inf
         self.revision = 0
         """Rises with each change that should be checkpointed at once."""
 
-    def tell(self, kind: str, reason: str) -> None:
+    def add(self, kind: str, reason: str) -> None:
         self.totals[kind] = self.totals.get(kind, 0) + 1
         self.events.append(Event(kind, reason))
         del self.events[:-MAX_EVENTS]
 
     def refuse(self, now: float, cause: str, reason: str) -> None:
         self.refused[cause] = self.refused.get(cause, 0) + 1
-        if cause != "retained" and now >= self.complained + COMPLAINT_INTERVAL:
-            self.complained = now
-            self.tell("bad_reading", f"{reason} ({sum(self.refused.values())} refused so far).")
+        if cause != "retained" and now >= self.reported_at + REPORT_INTERVAL:
+            self.reported_at = now
+            self.add("bad_reading", f"{reason} ({sum(self.refused.values())} refused so far).")
 
     def drain(self) -> list[Event]:
         events = self.events.copy()

@@ -34,9 +34,9 @@ class CheckpointError(ValueError):
     """These bytes are not a whole checkpoint that this release can read."""
 
 
-def encode(memory: dict[str, Any]) -> bytes:
+def encode(checkpoint: dict[str, Any]) -> bytes:
     arrays: list[bytes] = []
-    text = json.dumps(memory, default=partial(_pack, arrays), separators=(",", ":"), check_circular=False)
+    text = json.dumps(checkpoint, default=partial(_pack, arrays), separators=(",", ":"), check_circular=False)
     # The arrays are put in afterwards, as the JSON encoder would search their text for escapes.
     head, *tails = text.encode().split(_HOLE)
     body = b"".join([head, *(b'"data":"%s"%s' % pair for pair in zip(arrays, tails, strict=True))])
@@ -58,13 +58,13 @@ def decode(raw: bytes) -> dict[str, Any]:
         raise CheckpointError(f"its contents are malformed ({error})") from None
 
 
-def without_learning(memory: dict[str, Any]) -> dict[str, Any]:
-    return memory | {"tuner": memory["tuner"] | {"state": None}}
+def without_learning(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    return checkpoint | {"tuner": checkpoint["tuner"] | {"state": None}}
 
 
-def lacks_learning(memory: dict[str, Any]) -> bool:
+def lacks_learning(checkpoint: dict[str, Any]) -> bool:
     """Whether it names a learning state that it does not hold."""
-    return bool(memory.get(TAG)) and memory["tuner"]["state"] is None
+    return bool(checkpoint.get(TAG)) and checkpoint["tuner"]["state"] is None
 
 
 def _pack(arrays: list[bytes], value: object) -> Any:
@@ -149,9 +149,9 @@ class CheckpointFiles(Generations):
         self.learning = Generations(self._beside("learning"))
         """Parcels that hold the learning state."""
 
-    def write(self, memory: dict[str, Any]) -> int:
+    def write(self, checkpoint: dict[str, Any]) -> int:
         """Returns the bytes written."""
-        self.replace(content := encode(memory))
+        self.replace(content := encode(checkpoint))
         return len(content)
 
     def read(self, path: Path) -> dict[str, Any]:

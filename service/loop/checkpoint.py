@@ -1,6 +1,6 @@
-"""What a loop remembers across a restart, and how much of it still holds under new settings.
+"""What a loop keeps across a restart, and how much of it still holds under new settings.
 
-A memory has three layers. `facts` are few, in engineering units, and every release reads them.
+A checkpoint has three layers. `facts` are few, in engineering units, and every release reads them.
 `tuner` and `parts` are inner state: with them the loop continues bit for bit, and without them it
 resumes on the model in `facts`.
 """
@@ -19,14 +19,14 @@ from service.loop.program import Program
 from service.loop.scaling import tuner_setup
 from service.loop.tuner import SelfTuner
 
-Memory = dict[str, Any]
+Checkpoint = dict[str, Any]
 
-# A loop's settings never change, and writing them out would be a third of the cost of a memory.
+# A loop's settings never change, and writing them out would be a third of the cost of a checkpoint.
 _written: WeakKeyDictionary[Loop, tuple[str, str]] = WeakKeyDictionary()
 
 
-def remember(loop: Loop) -> Memory:
-    orders, model = loop.orders, loop.model
+def save_checkpoint(loop: Loop) -> Checkpoint:
+    operator, model = loop.operator, loop.model
     if loop not in _written:
         _written[loop] = _tuner_settings(loop.settings), _all_settings(loop.settings)
     tuner_settings, all_settings = _written[loop]
@@ -35,18 +35,18 @@ def remember(loop: Loop) -> Memory:
             "sample_time": loop.sample_time,
             "units": _units(loop.settings),
             "file": _file_values(loop),
-            "mode": orders.mode,
-            "setpoint": orders.setpoint.copy(),
-            "program": orders.program and orders.program.to_dict(),
-            "output": orders.output.copy(),
+            "mode": operator.mode,
+            "setpoint": operator.setpoint.copy(),
+            "program": operator.program and operator.program.to_dict(),
+            "output": operator.output.copy(),
             "frozen": bool(loop.tuner.frozen),
             "command": [actuator.command for actuator in loop.actuators],
             "tripped": [sensor.tripped for sensor in loop.measurements],
             "no_effect": loop.interlock.no_effect,
-            "at_ease": [monitor.ease.copy() for monitor in loop.protection.monitors],
+            "at_ease": [monitor.baseline.copy() for monitor in loop.protection.monitors],
             "relay_on": [_relay_on(actuator) for actuator in loop.actuators],
-            "samples": loop.journal.samples,
-            "edition": loop.edition,
+            "samples": loop.event_log.samples,
+            "edition": loop.sequence_number,
             "model": None if model is None else model.to_dict(),
         },
         "tuner": {
@@ -68,10 +68,10 @@ def _relay_on(actuator: Actuator) -> bool | None:
     return relay.on if relay and relay.switched > -inf else None
 
 
-def recall(loop: Loop, memory: Memory) -> bool:
-    """Put a memory into a loop that has just been built. False if it was of another plant, because the
+def restore_checkpoint(loop: Loop, checkpoint: Checkpoint) -> bool:
+    """Put a checkpoint into a loop that has just been built. False if it was of another plant, because the
     sample time, a range or the sign has changed, so that the model was not taken."""
-    facts, settings = memory["facts"], loop.settings
+    facts, settings = checkpoint["facts"], loop.settings
     units = _units(settings)
     changed = [f"the {key} range, scale or offset" for key in units if units[key] != facts["units"][key]]
     if facts["sample_time"] != loop.sample_time:
@@ -79,15 +79,15 @@ def recall(loop: Loop, memory: Memory) -> bool:
     if loop.given_model is None and _contradicts_sign(facts["model"], settings):
         changed.append("`tuning.sign`")
     if changed:
-        loop.journal.tell(
+        loop.event_log.add(
             "checkpoint_outdated", f"The saved model is not used: {' and '.join(changed)} changed."
         )
     # A model file that has changed since is the newer word.
     keeps_model = not changed and _file_values(loop)["model"] in (None, facts["file"]["model"])
-    exact = keeps_model and _recall_tuner(loop, memory)
-    _recall_facts(loop, facts)
-    if exact and memory["parts"]["settings"] == _all_settings(settings):
-        _recall_parts(loop, memory["parts"])
+    exact = keeps_model and _restore_tuner(loop, checkpoint)
+    _restore_facts(loop, facts)
+    if exact and checkpoint["parts"]["settings"] == _all_settings(settings):
+        _restore_parts(loop, checkpoint["parts"])
     return not changed
 
 
@@ -98,25 +98,25 @@ def _contradicts_sign(saved: dict[str, Any] | None, settings: LoopSettings) -> b
     return (gain > 0) != (settings.tuning.sign == "positive")
 
 
-def _recall_tuner(loop: Loop, memory: Memory) -> bool:
+def _restore_tuner(loop: Loop, checkpoint: Checkpoint) -> bool:
     """Whether the tuner came back whole, or else was not worth keeping."""
-    saved, settings = memory["tuner"], loop.settings
+    saved, settings = checkpoint["tuner"], loop.settings
     if saved["state"] is not None and saved["settings"] == _tuner_settings(settings):
         tuner = SelfTuner(tuner_setup(settings, loop.given_model))
         try:
             tuner.restore(saved["state"])
         except Exception as error:
             why = f"The learning state cannot be restored ({type(error).__name__})"
-            loop.journal.tell("checkpoint_partial", f"{why}, so the loop resumes on the saved model.")
+            loop.event_log.add("checkpoint_partial", f"{why}, so the loop resumes on the saved model.")
         else:
             loop.use_tuner(tuner)
             return True
-    if memory["facts"]["model"] is not None:
-        loop.use_tuner(SelfTuner(tuner_setup(settings, ModelMatrix.from_dict(memory["facts"]["model"]))))
+    if checkpoint["facts"]["model"] is not None:
+        loop.use_tuner(SelfTuner(tuner_setup(settings, ModelMatrix.from_dict(checkpoint["facts"]["model"]))))
     return saved["state"] is None
 
 
-def _recall_parts(loop: Loop, parts: dict[str, Any]) -> None:
+def _restore_parts(loop: Loop, parts: dict[str, Any]) -> None:
     loop.restore(parts["loop"])
     for sensor, saved in zip(loop.sensors, parts["sensors"], strict=True):
         sensor.restore(saved)
@@ -124,12 +124,12 @@ def _recall_parts(loop: Loop, parts: dict[str, Any]) -> None:
         actuator.restore(saved)
 
 
-def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
+def _restore_facts(loop: Loop, facts: dict[str, Any]) -> None:
     """An operator's value stands, unless the file's own has changed since or no longer allows it."""
-    settings, orders = loop.settings, loop.orders
+    settings, operator = loop.settings, loop.operator
     units = _units(settings)
     kept = {key for key, value in _file_values(loop).items() if facts["file"][key] == value}
-    loop.journal.samples, loop.edition = facts["samples"], int(facts.get("edition", 0))
+    loop.event_log.samples, loop.sequence_number = facts["samples"], int(facts.get("edition", 0))
     frozen = facts["frozen"] if "freeze" in kept else settings.tuning.freeze
     if frozen != loop.tuner.frozen:
         loop.tuner.freeze(frozen)
@@ -139,25 +139,25 @@ def _recall_facts(loop: Loop, facts: dict[str, Any]) -> None:
             low <= value <= high for value, (low, high) in zip(facts["setpoint"], ranges, strict=True)
         )
         if "setpoint" in kept and allowed:
-            orders.setpoint = list(facts["setpoint"])
-            orders.program = _allowed_program(facts.get("program"), ranges)
-    if facts.get("program") and orders.program is None:
-        loop.journal.tell(
+            operator.setpoint = list(facts["setpoint"])
+            operator.program = _allowed_program(facts.get("program"), ranges)
+    if facts.get("program") and operator.program is None:
+        loop.event_log.add(
             "program_ended", "The program was ended by a change to the file's setpoint or limits."
         )
-    _recall_interlocks(loop, facts)
-    lacks_setpoint = facts["mode"] == "auto" and any(map(isnan, orders.setpoint))
+    _restore_interlocks(loop, facts)
+    lacks_setpoint = facts["mode"] == "auto" and any(map(isnan, operator.setpoint))
     if "mode" in kept and not settings.obstacle(facts["mode"]) and not lacks_setpoint:
-        orders.mode = facts["mode"]
+        operator.mode = facts["mode"]
     if facts["units"]["command"] == units["command"]:
         for actuator, command in zip(loop.actuators, facts["command"], strict=True):
             actuator.command = command
         if facts["units"]["measurement"] == units["measurement"]:
-            for monitor, ease in zip(loop.protection.monitors, facts.get("at_ease", ()), strict=False):
-                monitor.ease = list(ease)
-        if orders.mode == facts["mode"] == "manual":
+            for monitor, baseline in zip(loop.protection.monitors, facts.get("at_ease", ()), strict=False):
+                monitor.baseline = list(baseline)
+        if operator.mode == facts["mode"] == "manual":
             initial = [nan if each.initial is None else each.initial for each in settings.command]
-            orders.output = list(facts["output"]) if "initial" in kept else initial
+            operator.output = list(facts["output"]) if "initial" in kept else initial
 
 
 def _allowed_program(saved: dict[str, Any] | None, ranges: list[tuple[float, float]]) -> Program | None:
@@ -168,8 +168,8 @@ def _allowed_program(saved: dict[str, Any] | None, ranges: list[tuple[float, flo
     return program if all(low <= value <= high for end in ends for value, (low, high) in end) else None
 
 
-def _recall_interlocks(loop: Loop, facts: dict[str, Any]) -> None:
-    """No edit of the file clears a latch or cuts a relay's rest short."""
+def _restore_interlocks(loop: Loop, facts: dict[str, Any]) -> None:
+    """No edit of the file clears a latch or cuts a relay's least off time short."""
     tripped = facts["tripped"]
     if len(tripped) != len(loop.measurements):
         tripped = [any(tripped)] * len(loop.measurements)

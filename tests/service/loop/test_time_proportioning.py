@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from service.config.signals import RelaySettings
-from service.loop.relay import Relay
+from service.loop.time_proportioning import TimeProportioning
 
 
 def switches(relay, duty, count):
@@ -18,14 +18,16 @@ def switches(relay, duty, count):
 
 @pytest.mark.parametrize("duty", [0.1, 0.5, 0.8])
 def test_a_cycle_lasts_one_period(duty):
-    times = switches(Relay(RelaySettings(period=60)), duty, 9)
+    times = switches(TimeProportioning(RelaySettings(period=60)), duty, 9)
     assert np.diff(times[::2]) == pytest.approx(60)
     assert times[1::2] - times[:-1:2] == pytest.approx(60 * duty)
 
 
 @given(duty=st.floats(0.01, 0.99), min_on=st.floats(0, 100), min_off=st.floats(0, 100))
 def test_least_times_stretch_the_cycle_and_keep_the_mean(duty, min_on, min_off):
-    lasted = np.diff(switches(Relay(RelaySettings(period=60, min_on=min_on, min_off=min_off)), duty, 2001))
+    lasted = np.diff(
+        switches(TimeProportioning(RelaySettings(period=60, min_on=min_on, min_off=min_off)), duty, 2001)
+    )
     on, off = lasted[::2], lasted[1::2]
     assert on.min() >= min_on - 1e-6
     assert off.min() >= min_off - 1e-6
@@ -33,7 +35,7 @@ def test_least_times_stretch_the_cycle_and_keep_the_mean(duty, min_on, min_off):
 
 
 def test_only_an_urgent_stop_cuts_the_least_on_time():
-    relay = Relay(RelaySettings(period=60, min_on=30, min_off=30))
+    relay = TimeProportioning(RelaySettings(period=60, min_on=30, min_off=30))
     relay.advance(0, 1)
     relay.advance(1, 0)
     assert relay.on

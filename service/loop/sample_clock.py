@@ -1,9 +1,9 @@
 """A loop's ticks. Each is counted from the start, not from the one before, so they never drift."""
 
-from service.loop.part import Part
+from service.loop.stateful import Stateful
 
 
-class Metronome(Part):
+class SampleClock(Stateful):
     STATE = ("origin", "count")
 
     def __init__(self, period: float) -> None:

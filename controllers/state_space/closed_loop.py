@@ -38,29 +38,29 @@ def advance(places: Indices, values: Vector, joint: Vector, following: Vector) -
 
 
 @kernel
-def _answer(
+def _disturbance_response(
     places: Indices,
     values: Vector,
     h: Matrix,
     observer: Matrix,
     gain: Matrix,
-    upset: Matrix,
+    disturbance: Matrix,
     y: Matrix,
     u: Matrix,
 ) -> None:
-    """Fill the closed loop's `y` and `u` when `upset` is added to what the sensors read."""
+    """Fill the closed loop's `y` and `u` when `disturbance` is added to what the sensors read."""
     size = h.shape[1]
     width = max(places.max() + 1, size + len(gain))
     true, estimate = np.zeros(width), np.zeros(width)
     following, innovation = np.zeros(size), np.zeros(len(h))
-    for t in range(len(upset)):
+    for t in range(len(disturbance)):
         for i in range(len(h)):
             output = predicted = 0.0
             for k in range(size):
                 output += h[i, k] * true[k]
                 predicted += h[i, k] * estimate[k]
             y[t, i] = output
-            innovation[i] = output + upset[t, i] - predicted
+            innovation[i] = output + disturbance[t, i] - predicted
         for k in range(size):
             for i in range(len(h)):
                 estimate[k] += observer[k, i] * innovation[i]
@@ -115,7 +115,7 @@ class ClosedLoop:
         for i in range(plant.outputs):
             impulse = np.zeros((length, plant.outputs))
             impulse[0, i] = 1
-            _answer(*self._sparse, plant.h, observer, gain, impulse, y[i], u[i])
+            _disturbance_response(*self._sparse, plant.h, observer, gain, impulse, y[i], u[i])
             y[i, 0, i] += 1
         sensitivity = np.fft.rfft(y.transpose(0, 2, 1), 2 * length) * self._rescale
         if plant.outputs == 1:
@@ -129,13 +129,13 @@ class ClosedLoop:
 
 
 @kernel
-def _steer(
+def _setpoint_response(
     places: Indices,
     values: Vector,
     h: Matrix,
     gain: Matrix,
     setpoint: Vector,
-    push: Vector,
+    forward: Vector,
     rate: Vector,
     length: int,
 ) -> tuple[float, float]:
@@ -150,7 +150,7 @@ def _steer(
                 output += h[i, k] * joint[k]
             error += abs(setpoint[i] - output)
         for j in range(len(gain)):
-            command, before = push[j], joint[size + j]
+            command, before = forward[j], joint[size + j]
             for k in range(size):
                 command -= gain[j, k] * joint[k]
             command = min(max(command, -TYPICAL_ROOM, before - rate[j]), TYPICAL_ROOM, before + rate[j])
@@ -160,14 +160,16 @@ def _steer(
     return error, travel
 
 
-def setpoint_cost(plant: Nmss, gains: Feedback, rate: Vector, thrift: float, length: int) -> float:
-    """The error after a typical step of each setpoint, in samples, plus `thrift` times the travel."""
+def setpoint_cost(plant: Nmss, gains: Feedback, rate: Vector, move_suppression: float, length: int) -> float:
+    """The error after a typical step of each setpoint, in samples, plus the travel at its price."""
     entries, cost = sparse(plant), 0.0
     needed = np.abs(plant.inverse_gain).max(axis=0)
     for i, setpoint in enumerate(np.eye(plant.outputs)):
         # A weak plant is judged on a step that it can reach.
         step = min(TYPICAL_STEP, 0.6 * TYPICAL_ROOM / needed[i])
         target = step * setpoint
-        error, travel = _steer(*entries, plant.h, gains.state, target, gains.setpoint @ target, rate, length)
-        cost += error / step + thrift * travel
+        error, travel = _setpoint_response(
+            *entries, plant.h, gains.state, target, gains.setpoint @ target, rate, length
+        )
+        cost += error / step + move_suppression * travel
     return cost

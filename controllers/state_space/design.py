@@ -25,8 +25,8 @@ DRIFT_RANGE, DRIFT_PRECISION = (-7.0, 4.0), 0.03
 class Design:
     """LQ feedback (see `feedback`) on the state from a Kalman filter (see `kalman`).
 
-    The setpoint does not enter the feedback. It steers a copy of the model, by LQ with its own weight,
-    and the feedback holds the plant to that copy: so the two can be as fast as each may be.
+    The setpoint does not enter the feedback. The feedforward drives a reference model to it, by LQ with
+    its own weight, and the feedback holds the plant to that model: so each can be as fast as it may be.
     """
 
     model: ModelMatrix
@@ -46,16 +46,18 @@ class Design:
         return feedback(self.plant, self.weight)
 
     @cached_property
-    def steering(self) -> Feedback:
+    def feedforward(self) -> Feedback:
         return feedback(self.plant, self.setpoint_weight)
 
     @cached_property
     def setpoint_lag(self) -> Vector:
-        """Samples by which each output trails a ramp of its setpoint: H (I - A)^-2 B of the steered model."""
-        plant, steering, n = self.plant, self.steering, self.plant.dynamic
+        """Samples by which each output trails a setpoint ramp: H (I - A)^-2 B of the reference model."""
+        plant, feedforward, n = self.plant, self.feedforward, self.plant.dynamic
         g = plant.g[:n, : self.commands]
-        loop = np.eye(n) - plant.f[:n, :n] + g @ steering.state[:, :n]
-        return np.diag(plant.h[:, :n] @ np.linalg.solve(loop, np.linalg.solve(loop, g @ steering.setpoint)))
+        loop = np.eye(n) - plant.f[:n, :n] + g @ feedforward.state[:, :n]
+        return np.diag(
+            plant.h[:, :n] @ np.linalg.solve(loop, np.linalg.solve(loop, g @ feedforward.setpoint))
+        )
 
     @cached_property
     def observer(self) -> Matrix:
@@ -73,7 +75,7 @@ class WeightSearch:
     noise: Vector
     """Each sensor's deviation, as a share of the largest."""
     thrift: float
-    """Samples of setpoint error that one range of actuator travel is worth."""
+    """Move suppression: the samples of setpoint error that one range of actuator travel is worth."""
     rate: Vector
     """How far each command may move a sample."""
     tried: int = 0

@@ -13,7 +13,7 @@ import daqp
 import numpy as np
 
 from controllers.state_space.design import Design
-from controllers.state_space.regulator import COPY, ESTIMATE, Regulator
+from controllers.state_space.regulator import ESTIMATE, REFERENCE_MODEL, Regulator
 from estimators.jit import Matrix, Vector
 
 # The default horizon keeps the programme to this many unknowns, since a solve grows as their cube.
@@ -27,7 +27,7 @@ SOFT, SOFTNESS = 8, 1e-4
 class Programme(NamedTuple):
     """Minimise c' cost c subject to low <= free z + forced c <= high.
 
-    z is [estimate - copy, copy, setpoints, disturbances, previous commands].
+    z is [estimate - reference, reference, setpoints, disturbances, previous commands].
     """
 
     cost: Matrix
@@ -52,22 +52,22 @@ class Predictive:
 
     def _trajectories(self, moves: int, steps: int) -> tuple[Matrix, Matrix]:
         """u(k-1), u(k), ... and y(k+1), ... as linear maps of [z, c]."""
-        plant, feedback, steering = self.design.plant, self.design.feedback, self.design.steering
+        plant, feedback, feedforward = self.design.plant, self.design.feedback, self.design.feedforward
         size, commands = len(plant.f), plant.commands
         widths = [size, size, plant.outputs, plant.inputs - commands, commands, moves * commands]
-        error, copy, setpoint, measured, previous, corrections = np.split(
+        error, reference, setpoint, measured, previous, corrections = np.split(
             np.eye(sum(widths)), np.cumsum(widths[:-1])
         )
         u, y = [previous], []
         for k in range(steps):
             holding = feedback.disturbance @ measured - feedback.state @ error
-            steer = steering.setpoint @ setpoint - steering.state @ copy
+            forward = feedforward.setpoint @ setpoint - feedforward.state @ reference
             if k < moves:
-                steer = steer + corrections[k * commands : (k + 1) * commands]
+                forward = forward + corrections[k * commands : (k + 1) * commands]
             error = plant.f @ error + plant.g @ np.vstack((holding, measured))
-            copy = plant.f @ copy + plant.g[:, :commands] @ steer
-            u.append(holding + steer)
-            y.append(plant.h @ (error + copy))
+            reference = plant.f @ reference + plant.g[:, :commands] @ forward
+            u.append(holding + forward)
+            y.append(plant.h @ (error + reference))
         return np.array(u), np.array(y)
 
     @cached_property
@@ -88,18 +88,20 @@ class Predictive:
             np.concatenate([np.full(len(limit[0]), limit[k]) for limit in limits]) for k in (1, 2, 3)
         )
         unknowns = moves * design.commands
-        cost = np.kron(np.eye(moves), design.steering.regret).astype(np.float64)
+        cost = np.kron(np.eye(moves), design.feedforward.regret).astype(np.float64)
         free, forced = rows[:, :-unknowns].copy(), rows[:, -unknowns:].copy()
         return Programme(cost, free, forced, low.clip(-1e30), high.clip(max=1e30), kinds.astype(np.intc))
 
     def command(self, regulator: Regulator, setpoint: Vector, inputs: Vector) -> Vector:
         """After `regulator.decide`: its command, corrected so that the limits hold over the horizon."""
         programme, commands, size = self._programme, self.design.commands, len(self.design.plant.f)
-        estimate, copy = regulator.states[ESTIMATE, :size], regulator.states[COPY, :size]
+        estimate, reference = regulator.states[ESTIMATE, :size], regulator.states[REFERENCE_MODEL, :size]
         within = np.clip(setpoint, *self.output_limits.T)
-        wanted: Vector = regulator.wanted + self.design.steering.setpoint @ (within - setpoint)
+        wanted: Vector = regulator.wanted + self.design.feedforward.setpoint @ (within - setpoint)
         applied = np.clip(inputs[:commands], self.low, self.high) - regulator.centre
-        free = programme.free @ np.concatenate((estimate - copy, copy, within, inputs[commands:], applied))
+        free = programme.free @ np.concatenate(
+            (estimate - reference, reference, within, inputs[commands:], applied)
+        )
         # The regulator counts commands from their centres. Their limits come first.
         free[: len(programme.cost)] += np.repeat(regulator.centre, len(programme.cost) // commands)
         low, high = programme.low - free, programme.high - free

@@ -11,25 +11,25 @@ from controllers.state_space.design import Design
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
 
 # The rows of a regulator's `states`, each [x, inputs], with the commands taken from their centres.
-ESTIMATE, COPY, SCRATCH = range(3)
+ESTIMATE, REFERENCE_MODEL, SCRATCH = range(3)
 # The rows of its `signals`.
-PREDICTION, COURSE, CORRECTION, WANTED, CENTRE = range(5)
+PREDICTION, TRAJECTORY, CORRECTION, WANTED, CENTRE = range(5)
 
 
 @lean_kernel
 def _predict(
     places: Indices, values: Vector, h: Matrix, inputs: Vector, states: Matrix, signals: Matrix
 ) -> None:
-    """Move the estimate and the copy on by a sample.
+    """Move the estimate and the reference model on by a sample.
 
-    The copy is given all of the applied command that the feedback did not ask for. So a limit, an operator
-    or a slow valve puts the copy off course, not the feedback, and nothing winds up.
+    The reference model is given all of the applied command that the feedback did not ask for. So a limit,
+    an operator or a slow valve moves the reference trajectory, not the feedback, and nothing winds up.
     """
     size = h.shape[1]
     for j in range(signals.shape[1]):
         states[ESTIMATE, size + j] = inputs[j] - signals[CENTRE, j]
-        states[COPY, size + j] = states[ESTIMATE, size + j] - signals[CORRECTION, j]
-    for which, output in ((ESTIMATE, PREDICTION), (COPY, COURSE)):
+        states[REFERENCE_MODEL, size + j] = states[ESTIMATE, size + j] - signals[CORRECTION, j]
+    for which, output in ((ESTIMATE, PREDICTION), (REFERENCE_MODEL, TRAJECTORY)):
         advance(places, values, states[which], states[SCRATCH, :size])
         for i in range(len(h)):
             total = 0.0
@@ -50,7 +50,7 @@ def _decide(
 ) -> None:
     """Correct the estimate by the finite entries of `y`, and work out the commands wanted.
 
-    Each row of `gains` is [feedback, steering, setpoint, disturbance] for one command.
+    Each row of `gains` is [feedback, feedforward, setpoint, disturbance] for one command.
     """
     size, commands = len(observer), len(gains)
     for i in range(len(y)):
@@ -60,15 +60,15 @@ def _decide(
     for j in range(commands, len(inputs)):
         states[ESTIMATE, size + j] = inputs[j]
     for j in range(commands):
-        correction = steer = 0.0
+        correction = forward = 0.0
         for k in range(size):
-            correction -= gains[j, k] * (states[ESTIMATE, k] - states[COPY, k])
-            steer -= gains[j, size + k] * states[COPY, k]
+            correction -= gains[j, k] * (states[ESTIMATE, k] - states[REFERENCE_MODEL, k])
+            forward -= gains[j, size + k] * states[REFERENCE_MODEL, k]
         for i in range(len(y)):
-            steer += gains[j, 2 * size + i] * setpoint[i]
+            forward += gains[j, 2 * size + i] * setpoint[i]
         for i in range(len(inputs) - commands):
             correction += gains[j, 2 * size + len(y) + i] * inputs[commands + i]
-        signals[CORRECTION, j], signals[WANTED, j] = correction, signals[CENTRE, j] + correction + steer
+        signals[CORRECTION, j], signals[WANTED, j] = correction, signals[CENTRE, j] + correction + forward
 
 
 @lean_kernel
@@ -101,14 +101,14 @@ class Regulator:
 
     def __post_init__(self) -> None:
         design, outputs = self.design, self.design.plant.outputs
-        feedback, steering = design.feedback, design.steering
+        feedback, feedforward = design.feedback, design.feedforward
         self._dynamics = (*sparse(design.plant), design.plant.h)
-        gains = np.hstack((feedback.state, steering.state, steering.setpoint, feedback.disturbance))
+        gains = np.hstack((feedback.state, feedforward.state, feedforward.setpoint, feedback.disturbance))
         self._gains = design.observer, gains
         self.prediction = self.signals[PREDICTION, :outputs]
         """The readings expected at this sample."""
-        self.course = self.signals[COURSE, :outputs]
-        """Where the outputs should be now, on their way to the setpoints."""
+        self.trajectory = self.signals[TRAJECTORY, :outputs]
+        """The reference trajectory: where the outputs should be now, on their way to the setpoints."""
         self.wanted, self.centre = self.signals[WANTED, :], self.signals[CENTRE, :]
 
     @classmethod
@@ -119,7 +119,7 @@ class Regulator:
         states, signals = np.zeros((3, size + plant.inputs)), np.zeros((5, commands))
         states[ESTIMATE] = np.append(plant.settled(y, centred), centred)
         holding = plant.inverse_gain @ y
-        states[COPY, :size] = plant.at_rest[:, :commands] @ holding
+        states[REFERENCE_MODEL, :size] = plant.at_rest[:, :commands] @ holding
         signals[CORRECTION], signals[CENTRE] = centred[:commands] - holding, centre
         return cls(design, states, signals)
 

@@ -123,7 +123,7 @@ class Supervisor:
     def watch(self, belief: Belief, pilot: Pilot, context: Context) -> None:
         """One row under control."""
         history = context.history
-        y, course = pilot.screen.believed, pilot.regulator.course
+        y, course = pilot.screen.believed, pilot.regulator.trajectory
         if severity := pilot.oscillation.severity(y, course, history.noise, self.tolerated, belief.horizon):
             self._on_oscillation(severity, pilot.oscillation.amplitude, belief, context)
             if self.redesign is not None:

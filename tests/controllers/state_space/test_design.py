@@ -113,8 +113,8 @@ def test_outputs_that_move_together_are_refused():
 def test_the_setpoint_lag_is_the_standing_error_on_a_ramp():
     model = ModelMatrix(((Process(1.2, 12, 1.5, 1, 0, 2.5).model(),),))
     design = Design(model, 1, 20, 0.01, 0.1, 0.03)
-    plant, steering = design.plant, design.steering
+    plant, feedforward = design.plant, design.feedforward
     x = np.zeros(len(plant.f))
     for k in range(300):
-        x = plant.f @ x + plant.g @ (steering.setpoint[:, 0] * k - steering.state @ x)
+        x = plant.f @ x + plant.g @ (feedforward.setpoint[:, 0] * k - feedforward.state @ x)
     assert design.setpoint_lag == pytest.approx(300 - plant.h @ x, rel=1e-6)

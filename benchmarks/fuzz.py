@@ -22,18 +22,18 @@ with atheris.instrument_imports(include=["service", "jmespath", "tomllib"]):
     from service.errors import InputError
     from service.loop.inputs import BadPayload, Input, Readback, Reading
     from service.loop.operator_settings import OperatorSettings
-    from service.mqtt.claims import Claims
+    from service.mqtt.leases import Leases
+    from service.mqtt.loop_subscriptions import loop_subscriptions
     from service.mqtt.payloads import CommandFormat, Payload
     from service.mqtt.sparkplug.host import Host
     from service.mqtt.sparkplug.signals import MetricCommand, payload_for
-    from service.mqtt.taps import loop_taps
 
 from tests.support import sparkplug as wire
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 DEVICES = load_settings(EXAMPLES / "devices.toml", {}).loops
 COLUMN: LoopSettings = load_settings(EXAMPLES / "column.toml", {}).loops["column"]
-TAPS = [tap for loop in DEVICES.values() for tap in loop_taps(loop)]
+SUBSCRIPTIONS = [subscription for loop in DEVICES.values() for subscription in loop_subscriptions(loop)]
 SPARKPLUG = list(load_settings(EXAMPLES / "sparkplug.toml", {}).loops.values())
 NODE, OVEN = Address("Bakery", "Gateway"), Address("Bakery", "Gateway", "Oven")
 TOPICS = [each.topic(verb) for each in (NODE, OVEN) for verb in ("BIRTH", "DATA", "DEATH", "CMD")]
@@ -96,9 +96,9 @@ def check(event: Input | None) -> None:
 
 def payloads(raw: bytes) -> None:
     payload = Payload(raw)
-    for tap in TAPS:
-        check(tap.read(payload))
-    Claims("fuzz", 0, 1).hear(0, raw)
+    for subscription in SUBSCRIPTIONS:
+        check(subscription.read(payload))
+    Leases("fuzz", 0, 1).hear(0, raw)
     orders = OperatorSettings(COLUMN)
     for request in (orders.set_setpoint, orders.set_mode, orders.set_output):
         try:
@@ -118,22 +118,24 @@ def pattern(raw: bytes) -> None:
         return
     loop = DEVICES["esphome"]
     loop = loop.model_copy(update={"measurement": (loop.measurement[0].model_copy(update=keys),)})
-    for tap in loop_taps(loop):
-        check(tap.read(Payload(text)))
+    for subscription in loop_subscriptions(loop):
+        check(subscription.read(Payload(text)))
 
 
 def sparkplug(raw: bytes) -> None:
     """Any run of messages, each after a byte that picks its topic, can be read and answered."""
-    taps = [tap for loop in SPARKPLUG for tap in loop_taps(loop)]
+    subscriptions = [subscription for loop in SPARKPLUG for subscription in loop_subscriptions(loop)]
     commands = [MetricCommand(each) for loop in SPARKPLUG for each in loop.command]
     host = Host()
     host.follow(0.0, (NODE, OVEN))
     for now, part in enumerate(filter(None, raw.split(BREAK))):
         news = host.hear(now, TOPICS[part[0] % len(TOPICS)], part[1:], False)
         for each in news + host.sessions[NODE].overdue(now):
-            for tap in taps:
-                if tap.sparkplug == each.device.address and (payload := payload_for(tap, each)):
-                    check(tap.read(payload))
+            for subscription in subscriptions:
+                if subscription.sparkplug == each.device.address and (
+                    payload := payload_for(subscription, each)
+                ):
+                    check(subscription.read(payload))
         for command in commands:
             assert (command.obstacle(host.device(command.address)) or "").isprintable()
 
@@ -166,8 +168,8 @@ def config(raw: bytes) -> None:
     assert settings.mqtt.host
     assert settings.mqtt.port
     for loop in settings.loops.values():
-        for tap in loop_taps(loop):
-            tap.read(Payload(b'{"a":[1,{"b":"c"}]}'))
+        for subscription in loop_subscriptions(loop):
+            subscription.read(Payload(b'{"a":[1,{"b":"c"}]}'))
         for command in loop.command:
             for end in command.range:
                 CommandFormat(command).write(end)

@@ -11,7 +11,7 @@ from service.loop.loop import Loop
 from service.offline.replay.exact import Replay
 from service.plants.catalogue import EXAMPLES
 from service.runtime.build import compile_kernels
-from service.runtime.tape import Tape
+from service.runtime.recording_buffer import RecordingBuffer
 from service.storage.recording_folder import RecordingFolder, open_recording
 
 SAMPLES, STEP_EVERY, WRITE_EVERY = 100_000, 500, 200
@@ -28,21 +28,21 @@ TABLE = {
 def measure(folder: Path) -> dict[str, float]:
     loop, plant = Loop("oven", LoopSettings.model_validate(TABLE)), EXAMPLES["oven"].plant()
     compile_kernels([loop])
-    tape = Tape(RecordingFolder(folder, 50_000_000), hurry=lambda: None, alarm=print)
+    buffer = RecordingBuffer(RecordingFolder(folder, 50_000_000), flush_soon=lambda: None, alarm=print)
     seconds = dict.fromkeys(("loop", "append", "write", "replay"), 0.0)
 
     def feed(now: float, event: Input) -> None:
         began = time.perf_counter()
         commands = loop.step(now, event)
         stepped = time.perf_counter()
-        tape.record(now, event, commands)
+        buffer.record(now, event, commands)
         seconds["append"] += time.perf_counter() - stepped
         seconds["loop"] += stepped - began
         loop.event_log.drain()
         for _, command in commands:
             plant.advance(command)
 
-    tape.begin(loop, 0.0, time.time())
+    buffer.begin(loop, 0.0, time.time())
     feed(0.0, Start())
     for sample in range(1, SAMPLES + 1):
         if sample % STEP_EVERY == 0:
@@ -50,7 +50,7 @@ def measure(folder: Path) -> dict[str, float]:
         feed(10.0 * sample, Reading(0, plant.measure()))
         if sample % WRITE_EVERY == 0:
             began = time.perf_counter()
-            tape.write(tape.take())
+            buffer.write(buffer.take())
             seconds["write"] += time.perf_counter() - began
 
     began = time.perf_counter()

@@ -70,7 +70,7 @@ async def operate(folder, scenario, hours, counts):
     await fleet.load(fleet.settings)
     fleet.connection.publish, fleet.connection.up = publish, True
     fleet.link(True)
-    keeping = asyncio.create_task(fleet.keeper.run())
+    keeping = asyncio.create_task(fleet.checkpoint_writer.run())
     for sample in range(round(hours * 3600 / SAMPLE_TIME)):
         if (requests := scenario(sample)) is not None:
             for name, value in requests.items():
@@ -94,7 +94,7 @@ def measure(folder, scenario, hours, flush=os.fsync):
     with ExitStack() as stack:
         for name in ("time", "service.runtime.timers", "service.mqtt.inbox"):
             stack.enter_context(patch(f"{name}.monotonic", lambda: clock.now))
-        for name in ("fleet", "keeper", "courier"):
+        for name in ("fleet", "checkpoint_writer", "checkpoint_publisher"):
             stack.enter_context(patch(f"service.runtime.{name}.in_thread", inline))
         stack.enter_context(patch("os.fsync", fsync))
         runner = stack.enter_context(asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(clock)))

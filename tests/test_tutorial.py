@@ -68,7 +68,7 @@ def test_from_a_log_to_auto(tmp_path, selftune):
         assert run_daemon(auto, lambda now: abs(now["measurement"] - 180) < 0.5)["mode"] == "auto"
 
     assert "Every command is reproduced bit for bit" in output(replay)
-    assert re.search(r"A recording of \S+ samples in 2 pieces", output(identify_again))
+    assert re.search(r"A recording of \S+ samples in 2 segments", output(identify_again))
     assert {path.name for path in tmp_path.glob("*.html")} == {
         "model.html",
         "oven.simulation.html",

@@ -57,7 +57,7 @@ def _show_topics(settings: "Settings", seconds: float) -> bool:
     except LinkError as error:
         raise ServiceError(f"Cannot listen at {settings.mqtt.url}: {error}") from None
     for each in findings:
-        print(f"\n{each.loop}: {each.tap.key} on {each.tap.topic}")
+        print(f"\n{each.loop}: {each.subscription.key} on {each.subscription.topic}")
         print(f"  messages: {each.messages}" + (f"; value: {each.value}" if each.value else ""))
         if each.problem:
             print(f"  PROBLEM: {each.problem}")

@@ -8,7 +8,7 @@ import typer
 
 
 def replay(
-    recording: Annotated[Path, typer.Argument(help="A loop's folder of pieces, or one piece.")],
+    recording: Annotated[Path, typer.Argument(help="A loop's folder of segments, or one segment.")],
     loop: Annotated[
         str | None, typer.Option(metavar="NAME", help="The loop, if RECORDING holds a folder for each.")
     ] = None,

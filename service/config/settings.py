@@ -77,8 +77,8 @@ class Settings(Table):
         order: TopologicalSorter[str] = TopologicalSorter()
         driven: dict[tuple[str, int], str] = {}
         for outer, _, inner, measurement in self.cascades:
-            if rival := driven.get((inner, measurement)):
-                raise ValueError(f"loops.{outer}.command: {rival} already gives {inner} its setpoint")
+            if other := driven.get((inner, measurement)):
+                raise ValueError(f"loops.{outer}.command: {other} already gives {inner} its setpoint")
             driven[inner, measurement] = outer
             order.add(outer, inner)
         try:
@@ -109,9 +109,9 @@ class Settings(Table):
                     continue
                 form = command.metric or (command.relay.on if command.relay else None)
                 actuator = (command.topic, command.template, form)
-                if rival := writers.get(actuator):
+                if other := writers.get(actuator):
                     raise ValueError(
-                        f"{key}: {rival} already commands {command.metric or command.topic!r}; "
+                        f"{key}: {other} already commands {command.metric or command.topic!r}; "
                         "leave `initial` out of a loop that only observes"
                     )
                 writers[actuator] = name

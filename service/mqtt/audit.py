@@ -43,7 +43,7 @@ class Audit:
 
     def __init__(self, period: float, changed: Callable[[], None]) -> None:
         self._period, self._changed = period, changed
-        self._patience: Mapping[str, float] = {}
+        self._timeouts: Mapping[str, float] = {}
         self._due: dict[str, float] = {}
         """When each topic that is not being checked is next, soonest first."""
         self._echoing: set[str] = set()
@@ -56,26 +56,26 @@ class Audit:
 
     def reset(self) -> None:
         """For a new connection. Findings stand until their topics are checked again."""
-        self._due = dict.fromkeys(self._patience, -inf)
+        self._due = dict.fromkeys(self._timeouts, -inf)
         self.checks.clear()
         self.armed.clear()
         self._echoing.clear()
 
     def follow(self, topics: Mapping[str, float]) -> None:
         """The topics to check, each with the seconds in which a message can be expected."""
-        for topic in self._patience.keys() - topics.keys():
+        for topic in self._timeouts.keys() - topics.keys():
             self._finish(topic, None)
             del self._due[topic]
             self._echoing.discard(topic)
-        self._due = {topic: -inf for topic in topics if topic not in self._patience} | self._due
-        self._patience = topics
+        self._due = {topic: -inf for topic in topics if topic not in self._timeouts} | self._due
+        self._timeouts = topics
 
     def begin(self, now: float) -> None:
         """Start the checks that are due, in the place of any whose topic stays silent."""
         self._now = now
         due = list(islice(takewhile(lambda topic: self._due[topic] <= now, self._due), CHECKS))
-        room = max(CHECKS, len(self._patience) // TOPICS_A_CHECK) - len(self.checks)
-        idle = (topic for topic in self.armed if now - self.checks[topic].begun > self._patience[topic])
+        room = max(CHECKS, len(self._timeouts) // TOPICS_A_CHECK) - len(self.checks)
+        idle = (topic for topic in self.armed if now - self.checks[topic].begun > self._timeouts[topic])
         for topic in list(islice(idle, max(len(due) - room, 0))):
             self._finish(topic, self.findings.get(topic))
             room += 1
@@ -113,7 +113,7 @@ class Audit:
                 self._finish(topic, Finding("refused", REASON_CODES.get(code, f"reason code {code}")))
 
     def withheld(self, topic: str, limit: int) -> None:
-        if topic in self._patience:
+        if topic in self._timeouts:
             self._note(topic, Finding("too_large", f"{limit} bytes"))
 
     def probed(self) -> None:
@@ -133,7 +133,7 @@ class Audit:
     def _finish(self, topic: str, finding: Finding | None) -> None:
         self.checks.pop(topic, None)
         self.armed.discard(topic)
-        self._due[topic] = self._now + max(self._period, SECONDS_A_TOPIC * len(self._patience))
+        self._due[topic] = self._now + max(self._period, SECONDS_A_TOPIC * len(self._timeouts))
         self._note(topic, finding)
 
     def _note(self, topic: str, finding: Finding | None) -> None:

@@ -53,7 +53,7 @@ class Listener(Protocol):
     def publications(self) -> Mapping[str, float]:
         """The topics to check, most important first, with the seconds in which a message can be expected."""
 
-    def namesake(self) -> str | None:
+    def same_client_id(self) -> str | None:
         """A newer instance that is known to have our client id."""
 
 
@@ -202,7 +202,7 @@ class Connection:
 
     def _learn_from_hang_up(self, asking: set[str]) -> str:
         """A broker has no other way to refuse on MQTT 3.1.1. Returns the likely cause, as sentences."""
-        self._set_displaced(self._listener.namesake())
+        self._set_displaced(self._listener.same_client_id())
         size = self._sizes.on_trial
         if self.displaced_by:
             return f". A newer instance, {self.displaced_by}, has the same mqtt.client_id"
@@ -221,9 +221,9 @@ class Connection:
             hints += ". Another client may have the same mqtt.client_id"
         return hints
 
-    def _set_displaced(self, namesake: str | None) -> None:
-        if namesake != self.displaced_by:
-            self.displaced_by = namesake
+    def _set_displaced(self, same_client_id: str | None) -> None:
+        if same_client_id != self.displaced_by:
+            self.displaced_by = same_client_id
             self.news.set()
 
     async def _session(self) -> Exception:
@@ -338,7 +338,7 @@ class Connection:
             # Only a connection that lasted resets the wait: one dropped at once is a failed attempt.
             self._retry = FIRST_RETRY
             if self.displaced_by:
-                self._set_displaced(self._listener.namesake())
+                self._set_displaced(self._listener.same_client_id())
 
     async def _await_answer(self, probe: "asyncio.Task[None]", interval: float) -> None:
         for _ in range(PROBES_A_KEEPALIVE):

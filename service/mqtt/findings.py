@@ -9,9 +9,9 @@ from service.config.loop import LoopSettings
 from service.loop.inputs import Availability, BadPayload, Inhibit, Readback, Reading
 from service.loop.sensor import Sensor
 from service.mqtt.documents import paths
+from service.mqtt.loop_subscriptions import Subscription
 from service.mqtt.payloads import Payload
 from service.mqtt.quantities import to_quantity
-from service.mqtt.taps import Tap
 
 # Enough readings to tell how often they come.
 ENOUGH_READINGS = 3
@@ -24,7 +24,7 @@ SUGGESTED_PATHS = 5
 class Finding:
     loop: str
     settings: LoopSettings
-    tap: Tap
+    subscription: Subscription
     messages: int = 0
     value: str = ""
     problem: str = ""
@@ -33,11 +33,13 @@ class Finding:
 
     @property
     def measured(self) -> bool:
-        return self.tap.key.startswith("measurement") and not self.tap.key.endswith(".availability")
+        return self.subscription.key.startswith("measurement") and not self.subscription.key.endswith(
+            ".availability"
+        )
 
     def hear(self, now: float, payload: Payload) -> None:
         self.messages += 1
-        match self.tap.read(payload):
+        match self.subscription.read(payload):
             case BadPayload(reason=reason):
                 self.problem = reason.partition("refused: ")[2] + _suggestion(payload, reason)
             case Reading() as reading:
@@ -70,20 +72,20 @@ class Finding:
     def conclude(self, seconds: float) -> None:
         if self.problem or not self.measured:
             return
-        vouched = any(
-            each.topic == self.tap.topic and (each.availability or each.sparkplug)
+        known_online = any(
+            each.topic == self.subscription.topic and (each.availability or each.sparkplug)
             for each in self.settings.measurement
         )
         if not self.messages:
             self.problem = f"silent for {seconds:g} s; check the topic, or listen longer with --seconds"
         elif not self.value:
             self.problem = "no message had the selected value"
-        elif not self.arrivals and not vouched:
+        elif not self.arrivals and not known_online:
             self.problem = "only a retained value came, and that is not used without an `availability` topic"
         elif len(self.arrivals) >= ENOUGH_READINGS:
             pace = statistics.median(b - a for a, b in zip(self.arrivals, self.arrivals[1:], strict=False))
             self.value += f", every {pace:.3g} s"
-            if pace > TOO_SLOW * self.settings.sample_time and not vouched:
+            if pace > TOO_SLOW * self.settings.sample_time and not known_online:
                 self.problem = f"much slower than the sample time of {self.settings.sample_time:g} s"
 
 

@@ -71,8 +71,8 @@ class Subscriptions:
         return topic in self._wanted or topic in self.listening
 
     def _is_heard(self, topic: str) -> bool:
-        # Claims and requests come through wildcards, and a second subscription could deliver them twice.
-        return topic in self._held or topic == self._topics.claim or self._topics.request(topic) is not None
+        # Leases and requests come through wildcards, and a second subscription could deliver them twice.
+        return topic in self._held or topic == self._topics.lease or self._topics.request(topic) is not None
 
     async def _add_all(self, filters: Sequence[str]) -> None:
         self._held.update(filters)

@@ -8,28 +8,34 @@ import asyncio
 from service.config.settings import Settings
 from service.mqtt.client import LinkError, client_class, make_login
 from service.mqtt.findings import ENOUGH_READINGS, Finding
+from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.payloads import Payload
 from service.mqtt.sparkplug.host import require_library
 from service.mqtt.sparkplug.survey import EdgeNodes
 from service.mqtt.subscriptions import TOPICS_A_PACKET
-from service.mqtt.taps import loop_taps
 
 # Seconds. An edge node is asked for its birth certificates only if they have not come by then.
 BIRTH_WAIT = 1.0
 
 
 def _enough(finding: Finding) -> bool:
-    return finding.tap.overheard or finding.messages >= (ENOUGH_READINGS + 1 if finding.measured else 1)
+    return finding.subscription.overheard or finding.messages >= (
+        ENOUGH_READINGS + 1 if finding.measured else 1
+    )
 
 
 async def survey(settings: Settings, seconds: float) -> list[Finding]:
     """Listen for `seconds`, or until every topic has shown enough. Raises LinkError."""
     require_library(settings)
-    findings = [Finding(name, loop, tap) for name, loop in settings.loops.items() for tap in loop_taps(loop)]
+    findings = [
+        Finding(name, loop, subscription)
+        for name, loop in settings.loops.items()
+        for subscription in loop_subscriptions(loop)
+    ]
     nodes = EdgeNodes(settings, findings)
     by_topic: dict[str, list[Finding]] = {}
     for finding in findings:
-        by_topic.setdefault(finding.tap.subscription, []).append(finding)
+        by_topic.setdefault(finding.subscription.topic_filter, []).append(finding)
     events = asyncio.get_running_loop()
     failures: list[str] = []
 

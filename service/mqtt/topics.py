@@ -52,11 +52,11 @@ class Topics:
         return f"{self.instances}{instance}/status"
 
     @property
-    def claim(self) -> str:
+    def lease(self) -> str:
         return f"{self.instances}{self.instance}/claim"
 
     @property
-    def claims(self) -> str:
+    def leases(self) -> str:
         return f"{self.instances}+/claim"
 
     @property

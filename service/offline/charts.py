@@ -18,7 +18,7 @@ from service.offline.page import Chart
 from service.offline.words import shortened
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
-MEASURED, MODEL, COMMAND, RIVAL, FAINT = "#52606d", "#0072b2", "#009e73", "#d55e00", "#e4e7eb"
+MEASURED, MODEL, COMMAND, COMPARED, FAINT = "#52606d", "#0072b2", "#009e73", "#d55e00", "#e4e7eb"
 LEFT_OUT = "#cc79a7"
 
 _WIDTH = 10.0  # inches

@@ -25,7 +25,7 @@ def trace_chart(
     trace: Trace,
     label: str,
     decisions: Sequence[Decision],
-    rival: Trace | None = None,
+    compared: Trace | None = None,
     since: float | None = None,
 ) -> Chart:
     """Times count from the first row. `since` leaves out what came before it."""
@@ -45,8 +45,10 @@ def trace_chart(
         figure, rows = charts.panels(len(places), height=2.2 if len(places) < 4 else 1.6, share_x=True)
         for (role, i), (axes,) in zip(places, rows, strict=True):
             style = "default" if role == "measurement" else "steps-post"
-            if rival and role != "disturbance":
-                charts.trace(axes, x, rival[role][shown, i], color=charts.RIVAL, drawstyle=style, linewidth=1)
+            if compared and role != "disturbance":
+                charts.trace(
+                    axes, x, compared[role][shown, i], color=charts.COMPARED, drawstyle=style, linewidth=1
+                )
             values = np.where(before_gap, np.nan, trace[role][:, i])[shown]
             charts.trace(axes, x, values, color=charts.MODEL, drawstyle=style, linewidth=1)
             if role == "measurement":
@@ -57,7 +59,7 @@ def trace_chart(
         rows[-1][0].set_xlabel(f"time ({unit})")
         keys = [
             (True, Line2D([], [], color=charts.MODEL, label=label)),
-            (rival, Line2D([], [], color=charts.RIVAL, label="PID")),
+            (compared, Line2D([], [], color=charts.COMPARED, label="PID")),
             (True, Line2D([], [], color=charts.MEASURED, linestyle="--", label="setpoint")),
             (marks, Line2D([], [], color=charts.COMMAND, linestyle=":", label="new model")),
             (commissioning.any(), Patch(color=_SHADE, label="commissioning")),

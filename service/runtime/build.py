@@ -11,7 +11,7 @@ from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
 from service.loop.scaling import tuner_setup
 from service.loop.tuner import warm_up
-from service.storage import parcel
+from service.storage import checkpoint_message
 from service.storage.checkpoint_file import CheckpointFiles, lacks_learning
 from service.storage.model_file import ModelFileError, load_model, load_warning
 
@@ -77,14 +77,14 @@ def compile_kernels(loops: list[Loop]) -> None:
 
 def resume(loop: Loop, files: CheckpointFiles) -> Loop:
     """The loop as its newest usable checkpoint left it. No checkpoint can stop it from starting."""
-    trouble, untold = [], loop.event_log.events.copy()
+    trouble, pending = [], loop.event_log.events.copy()
     try:
         paths = list(files.generations())
     except OSError as error:
         paths, trouble = [], [f"The checkpoints cannot be read: {error}."]
     for path in paths:
         try:
-            checkpoint = parcel.with_learning(files.read(path), files.learning.contents())
+            checkpoint = checkpoint_message.with_learning(files.read(path), files.learning.contents())
             if not restore_checkpoint(loop, checkpoint):
                 for outdated in (path, files.previous, *files.learning.generations()):
                     files.set_aside(outdated, "outdated")
@@ -96,7 +96,7 @@ def resume(loop: Loop, files: CheckpointFiles) -> Loop:
             trouble.append(f"The checkpoint {path.name} is not used: {error}.")
             files.set_aside(path, "damaged")
             loop = Loop(loop.name, loop.settings, loop.given_model)
-            for event in untold:
+            for event in pending:
                 loop.event_log.add(*event)
     for reason in trouble:
         loop.event_log.add("checkpoint_damaged", reason)

@@ -16,27 +16,27 @@ from service.mqtt.connection import Connection
 from service.mqtt.inbox import MESSAGES_A_TURN, Inbox
 from service.mqtt.sparkplug.host import require_library
 from service.mqtt.topics import Topics
-from service.runtime.arrivals import Arrivals
+from service.runtime.broker_alarms import BrokerAlarms
 from service.runtime.build import build_loop, compile_kernels, resume
-from service.runtime.courier import Courier
-from service.runtime.delivery import Delivery
+from service.runtime.checkpoint_publisher import CheckpointPublisher
+from service.runtime.checkpoint_writer import CheckpointWriter
 from service.runtime.home_assistant import Discovery
-from service.runtime.keeper import Keeper
-from service.runtime.ownership import Owner
+from service.runtime.ownership import LeaseHolder
 from service.runtime.recorder import Recorder
 from service.runtime.router import Router
 from service.runtime.runner import Runner
 from service.runtime.sparkplug import SparkplugRouter
 from service.runtime.states import StatePublisher
+from service.runtime.takeover import Takeover
 from service.runtime.threads import in_thread
 from service.runtime.timers import Timers
 
 log = logging.getLogger(__name__)
 
 # Seconds for the last checkpoints; under the 30 that Kubernetes allows before it kills.
-LAST_SAVE_PATIENCE = 20.0
+LAST_SAVE_TIMEOUT = 20.0
 # Seconds before that, for sending them to the broker.
-LAST_SEND_PATIENCE = 8.0
+LAST_SEND_TIMEOUT = 8.0
 
 
 class Fleet:
@@ -45,17 +45,19 @@ class Fleet:
         self.runners: dict[str, Runner] = {}
         self.topics = Topics(settings.mqtt.prefix, instance)
         self.connection = Connection(settings.mqtt, self.topics, self)
-        self._courier = Courier(settings.state, self.connection, self.topics)
+        self._publisher = CheckpointPublisher(settings.state, self.connection, self.topics)
         self.timers = Timers(lambda: self.inbox.drain(MESSAGES_A_TURN))
-        self.keeper = Keeper(settings.state, self.runners, self._courier, self.timers)
+        self.checkpoint_writer = CheckpointWriter(settings.state, self.runners, self._publisher, self.timers)
         self.recorder = Recorder(settings.recording)
         self.sparkplug = SparkplugRouter(self.connection, self.runners)
         self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
         self._states = StatePublisher(self.connection, self.topics, self.runners)
-        self._owner = Owner(self.connection, self.topics, self.runners, settings.mqtt, self._courier)
-        self._arrivals = Arrivals(self, self._courier, self._owner)
-        self._delivery = Delivery(self.connection, self.topics, self.runners, self._courier)
+        self._lease_holder = LeaseHolder(
+            self.connection, self.topics, self.runners, settings.mqtt, self._publisher
+        )
+        self._takeover = Takeover(self, self._publisher, self._lease_holder)
+        self._broker_alarms = BrokerAlarms(self.connection, self.topics, self.runners, self._publisher)
         self._discovery = Discovery(settings.home_assistant, self.connection, self.topics, self.runners)
         self.latency = Latency()
         self._own_topics = self.topics.instances
@@ -68,14 +70,16 @@ class Fleet:
         only, is left to their alarms: the others would lose their page and their rolling updates."""
         if not (self.connection.online and self.connection.up):
             return "not connected to the broker" if self.runners else "starting"
-        return "the broker refuses the commands of every loop" if self._delivery.commands_nothing else None
+        return (
+            "the broker refuses the commands of every loop" if self._broker_alarms.commands_nothing else None
+        )
 
     async def load(self, settings: Settings) -> None:
         """Make the running loops those of `settings`. One whose settings and model file are unchanged
         is not touched. On InputError nothing has changed."""
         running = {name: runner.loop for name, runner in self.runners.items()}
         built = await in_thread(self._build, settings, running)
-        moved = await self._arrivals.fetch([loop for loop in built if loop.name not in running])
+        moved = await self._takeover.fetch([loop for loop in built if loop.name not in running])
         built = [moved.get(loop.name, loop) for loop in built]
         removed = [self.runners[name] for name in running if name not in settings.loops]
         for runner in removed:
@@ -87,34 +91,42 @@ class Fleet:
             self._discovery.review(runner.name)
             self._states.withdraw(runner)
             self.recorder.detach(runner.name)
-            self._courier.unfollow(runner.name)
+            self._publisher.unfollow(runner.name)
         for loop in built:
             self._install(loop)
         self.settings = settings
         self._join_cascades()
         self._router.rebuild()
-        self.connection.resubscribe({tap.topic for loop in built for tap in self.runners[loop.name].taps})
-        self._owner.review()
+        self.connection.resubscribe(
+            {subscription.topic for loop in built for subscription in self.runners[loop.name].subscriptions}
+        )
+        self._lease_holder.review()
         if self.connection.up:
-            self._owner.claim()
+            self._lease_holder.publish_lease()
         if running:
             log.info("Reloaded: %d loops new or changed, %d removed.", len(built), len(removed))
-        await self.keeper.save_last(removed)
+        await self.checkpoint_writer.save_last(removed)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for part in (self.connection, self.keeper, self.recorder, self._states, self._owner):
+            for part in (
+                self.connection,
+                self.checkpoint_writer,
+                self.recorder,
+                self._states,
+                self._lease_holder,
+            ):
                 tasks.create_task(part.run())
             tasks.create_task(self._discovery.run())
-            tasks.create_task(self._courier.run())
+            tasks.create_task(self._publisher.run())
             tasks.create_task(self.sparkplug.run())
-            tasks.create_task(self._delivery.run())
+            tasks.create_task(self._broker_alarms.run())
 
     async def stop(self) -> None:
         """After `run` has been cancelled: park the actuators, save, and say goodbye."""
         self.inbox.drain()
         self._stopped = True
-        self._arrivals.stop()
+        self._takeover.stop()
         for runner in self.runners.values():
             self._states.publish(runner)
         # Outer loops first, so that an inner loop saves the setpoint that it is left with.
@@ -122,19 +134,19 @@ class Fleet:
             runner.feed(Stop())
             runner.retire()
         with suppress(TimeoutError):
-            async with asyncio.timeout(LAST_SEND_PATIENCE):
-                await self._courier.leave([runner.loop for runner in self.runners.values()])
-        self._owner.release()
+            async with asyncio.timeout(LAST_SEND_TIMEOUT):
+                await self._publisher.leave([runner.loop for runner in self.runners.values()])
+        self._lease_holder.release()
         await asyncio.gather(self.connection.close(), self._save_all())
 
     async def _save_all(self) -> None:
         try:
-            async with asyncio.timeout(LAST_SAVE_PATIENCE):
+            async with asyncio.timeout(LAST_SAVE_TIMEOUT):
                 await asyncio.gather(
-                    self.keeper.save_last(list(self.runners.values())), self.recorder.flush()
+                    self.checkpoint_writer.save_last(list(self.runners.values())), self.recorder.flush()
                 )
         except TimeoutError:
-            log.error("The last checkpoints and recordings were not written within %g s.", LAST_SAVE_PATIENCE)
+            log.error("The last checkpoints and recordings were not written within %g s.", LAST_SAVE_TIMEOUT)
 
     def _build(self, settings: Settings, running: dict[str, Loop]) -> list[Loop]:
         """The new and changed loops. Touches no running one, so it can run in a thread."""
@@ -143,7 +155,8 @@ class Fleet:
         loops = [loop for loop in loops if loop.name not in running or not _alike(loop, running[loop.name])]
         compile_kernels(loops)
         return [
-            loop if loop.name in running else resume(loop, self.keeper.files(loop.name)) for loop in loops
+            loop if loop.name in running else resume(loop, self.checkpoint_writer.files(loop.name))
+            for loop in loops
         ]
 
     def _install(self, loop: Loop) -> None:
@@ -157,13 +170,13 @@ class Fleet:
         if old := self.runners.get(loop.name):
             old.retire()
         runner = self.runners[loop.name] = Runner(loop, self)
-        runner.tape = self.recorder.attach(loop, runner.announce)
+        runner.buffer = self.recorder.attach(loop, runner.announce)
         runner.feed(Start())
         runner.feed(Link(self.connection.up))
         self._driving[loop.name] = loop.driving
         self.connection.news.set()
         if old:
-            self.keeper.hurry(runner)
+            self.checkpoint_writer.save_soon(runner)
 
     def _join_cascades(self) -> None:
         inners: dict[str, dict[int, tuple[Runner, int]]] = {name: {} for name in self.runners}
@@ -172,7 +185,7 @@ class Fleet:
         for name, runner in self.runners.items():
             runner.join(inners[name])
 
-    # What the arrivals call.
+    # What the takeover calls.
 
     def replace(self, loops: Collection[Loop]) -> None:
         """Run these in the place of their namesakes."""
@@ -180,21 +193,23 @@ class Fleet:
             self._start(loop)
         self._join_cascades()
         self._router.rebuild()
-        self._owner.review()
-        self.connection.resubscribe({tap.topic for loop in loops for tap in self.runners[loop.name].taps})
+        self._lease_holder.review()
+        self.connection.resubscribe(
+            {subscription.topic for loop in loops for subscription in self.runners[loop.name].subscriptions}
+        )
 
     # What the connection calls.
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
         if self._stopped:
             return
-        taken = self._arrivals.receptions and self._arrivals.hear(topic, payload, retained)
-        if topic in self._courier.followed:
-            self._courier.followed[topic] = payload
+        taken = self._takeover.receivers and self._takeover.hear(topic, payload, retained)
+        if topic in self._publisher.followed:
+            self._publisher.followed[topic] = payload
         elif taken:
             return
         elif topic.startswith(self._own_topics):
-            self._owner.hear(topic, payload, retained, self.inbox)
+            self._lease_holder.hear(topic, payload, retained, self.inbox)
         elif self.sparkplug.is_certificate(topic):
             self.inbox.put_through(topic, payload, retained)
         else:
@@ -202,16 +217,16 @@ class Fleet:
 
     async def greet(self) -> None:
         self.sparkplug.interrupt()
-        self._router.replays.subscribed = inf
-        await self._owner.listen()
-        if self._courier.enabled:
-            await self._arrivals.take_over()
+        self._router.retained_requests.subscribed = inf
+        await self._lease_holder.listen()
+        if self._publisher.enabled:
+            await self._takeover.take_over()
         else:
-            self._owner.greet()
+            self._lease_holder.greet()
 
     def went_online(self) -> None:
         if self.settings.mqtt.version == "5":
-            self._router.replays.subscribed = time.monotonic()
+            self._router.retained_requests.subscribed = time.monotonic()
 
     def link(self, up: bool) -> None:
         # A new connection is up before it is online.
@@ -226,18 +241,18 @@ class Fleet:
             self.inbox.drain()
 
     def subscriptions(self) -> Collection[str]:
-        return [*self._router.rebuild(), *self._courier.followed]
+        return [*self._router.rebuild(), *self._publisher.followed]
 
     def publications(self) -> Mapping[str, float]:
-        return self._delivery.publications()
+        return self._broker_alarms.publications()
 
-    def namesake(self) -> str | None:
-        return self._owner.namesake()
+    def same_client_id(self) -> str | None:
+        return self._lease_holder.same_client_id()
 
     # What the runners call.
 
-    def noteworthy(self, runner: Runner, routine: bool) -> None:
-        self.keeper.hurry(runner, routine)
+    def loop_changed(self, runner: Runner, routine: bool) -> None:
+        self.checkpoint_writer.save_soon(runner, routine)
         if self._driving.get(runner.name) != runner.loop.driving:
             self._driving[runner.name] = runner.loop.driving
             self.connection.resubscribe()

@@ -9,7 +9,7 @@ from functools import partial
 
 from service.config.recording import RecordingSettings
 from service.loop.loop import Loop
-from service.runtime.tape import BACKLOG, LEAST_BACKLOG, Stretch, Tape
+from service.runtime.recording_buffer import BACKLOG, LEAST_BACKLOG, Chunk, RecordingBuffer
 from service.runtime.threads import in_thread
 from service.storage.recording_folder import RecordingFolder, folder_of
 
@@ -24,26 +24,28 @@ Announce = Callable[[str, str], None]
 
 
 class Recorder:
-    """The tapes of a fleet. Nothing that goes wrong here reaches a loop."""
+    """The recording buffers of a fleet. Nothing that goes wrong here reaches a loop."""
 
     def __init__(self, settings: RecordingSettings | None) -> None:
         self._settings = settings
-        self._tapes: dict[str, Tape] = {}
+        self._buffers: dict[str, RecordingBuffer] = {}
         self._live: dict[str, tuple[Loop, Announce]] = {}
         self._wake = asyncio.Event()
         self._writing = asyncio.Lock()
 
-    def attach(self, loop: Loop, announce: Announce) -> Tape | None:
-        """The tape for a loop that is about to start, if it is to be recorded."""
+    def attach(self, loop: Loop, announce: Announce) -> RecordingBuffer | None:
+        """The buffer for a loop that is about to start, if it is to be recorded."""
         settings = self._settings
         if settings is None or (settings.loops is not None and loop.name not in settings.loops):
             return None
-        if loop.name not in self._tapes:
+        if loop.name not in self._buffers:
             folder = RecordingFolder(folder_of(settings.directory, loop.name), int(settings.megabytes * 1e6))
-            self._tapes[loop.name] = Tape(folder, self._wake.set, partial(self._alarm, loop.name))
+            self._buffers[loop.name] = RecordingBuffer(
+                folder, self._wake.set, partial(self._alarm, loop.name)
+            )
         self._live[loop.name] = loop, announce
-        self._begin(self._tapes[loop.name], loop)
-        return self._tapes[loop.name]
+        self._begin(self._buffers[loop.name], loop)
+        return self._buffers[loop.name]
 
     def detach(self, name: str) -> None:
         self._live.pop(name, None)
@@ -63,49 +65,49 @@ class Recorder:
 
     async def _flush(self) -> None:
         async with self._writing:
-            removed = self._tapes.keys() - self._live.keys()
-            work = {name: taken for name, tape in self._tapes.items() if (taken := tape.take())}
+            removed = self._buffers.keys() - self._live.keys()
+            work = {name: taken for name, buffer in self._buffers.items() if (taken := buffer.take())}
             errors = await in_thread(self._write, work) if work else {}
-            for name, stretches in work.items():
-                tape = self._tapes[name]
+            for name, chunks in work.items():
+                buffer = self._buffers[name]
                 if name in errors:
-                    tape.discard()
-                    tape.fail(errors[name], time.monotonic())
-                elif tape.failed_at is not None and tape.running and any(each.opening for each in stretches):
-                    tape.failed_at = None
+                    buffer.discard()
+                    buffer.fail(errors[name], time.monotonic())
+                elif buffer.failed_at is not None and buffer.running and any(each.opening for each in chunks):
+                    buffer.failed_at = None
                     self._announce(name, "recording_recovered", "The loop is being recorded again.")
             for name in removed - self._live.keys():
-                del self._tapes[name]
+                del self._buffers[name]
 
-    def _write(self, work: dict[str, list[Stretch]]) -> dict[str, str]:
+    def _write(self, work: dict[str, list[Chunk]]) -> dict[str, str]:
         errors = {}
-        for name, stretches in work.items():
+        for name, chunks in work.items():
             try:
-                self._tapes[name].write(stretches)
+                self._buffers[name].write(chunks)
             except Exception as error:
                 errors[name] = str(error)
         return errors
 
     async def _renew(self) -> None:
-        """Start a piece where one is full, or where a tape has stopped."""
+        """Start a segment where one is full, or where a buffer has stopped."""
         for name in list(self._live):
             if name not in self._live:
                 continue
-            tape, (loop, _) = self._tapes[name], self._live[name]
-            tape.backlog = max(BACKLOG // len(self._live), LEAST_BACKLOG)
-            resting = tape.failed_at is not None and time.monotonic() < tape.failed_at + RETRY
+            buffer, (loop, _) = self._buffers[name], self._live[name]
+            buffer.backlog = max(BACKLOG // len(self._live), LEAST_BACKLOG)
+            resting = buffer.failed_at is not None and time.monotonic() < buffer.failed_at + RETRY
             if loop.owner is not None:
-                tape.stop()  # The owner may be writing to the same folder.
-            elif tape.folder.piece_is_full if tape.running else not resting:
-                self._begin(tape, loop)
+                buffer.stop()  # The owner may be writing to the same folder.
+            elif buffer.folder.segment_is_full if buffer.running else not resting:
+                self._begin(buffer, loop)
                 # A sample should never wait behind a round of snapshots.
                 await asyncio.sleep(0)
 
-    def _begin(self, tape: Tape, loop: Loop) -> None:
+    def _begin(self, buffer: RecordingBuffer, loop: Loop) -> None:
         try:
-            tape.begin(loop, time.monotonic(), time.time())
+            buffer.begin(loop, time.monotonic(), time.time())
         except Exception as error:
-            tape.fail(f"no snapshot can be taken ({error})", time.monotonic())
+            buffer.fail(f"no snapshot can be taken ({error})", time.monotonic())
 
     def _alarm(self, name: str, why: str) -> None:
         self._announce(name, "recording_failed", f"Recording stopped: {why}. Control goes on.")

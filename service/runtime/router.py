@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 from service.loop.inputs import Gap, Request
 from service.mqtt import thermostat
+from service.mqtt.loop_subscriptions import Read
 from service.mqtt.payloads import Payload
-from service.mqtt.taps import Read
 from service.mqtt.topics import Topics
-from service.runtime.replays import Replays
+from service.runtime.retained_requests import RetainedRequests
 from service.runtime.runner import Runner
 from service.runtime.sparkplug import SparkplugRouter
 
@@ -24,17 +24,17 @@ class Router:
     def __init__(self, topics: Topics, runners: Mapping[str, Runner], sparkplug: SparkplugRouter) -> None:
         self._topics, self._runners, self._sparkplug = topics, runners, sparkplug
         self._routes: dict[str, list[tuple[Runner, Read]]] = {}
-        self.replays = Replays()
+        self.retained_requests = RetainedRequests()
 
     def rebuild(self) -> list[str]:
         """Return the topics to subscribe to. A command topic is one only while its loop is not driving."""
         self._routes = {}
         for runner in self._runners.values():
-            for tap in runner.taps:
+            for subscription in runner.subscriptions:
                 # A cascade's command is heard from the inner loop itself.
-                overhear = not runner.loop.driving and not self._topics.request(tap.topic)
-                if (overhear or not tap.overheard) and not tap.sparkplug:
-                    self._routes.setdefault(tap.topic, []).append((runner, tap.read))
+                overhear = not runner.loop.driving and not self._topics.request(subscription.topic)
+                if (overhear or not subscription.overheard) and not subscription.sparkplug:
+                    self._routes.setdefault(subscription.topic, []).append((runner, subscription.read))
         return [self._topics.requests, *self._routes, *self._sparkplug.rebuild()]
 
     def deliver(self, topic: str, raw: bytes, retained: bool) -> None:
@@ -48,13 +48,15 @@ class Router:
         elif (request := self._topics.request(topic)) and (addressed := self._runners.get(request[0])):
             if len(raw) > (limit := request_limit(request[1])):
                 addressed.announce("request_refused", f"A request is over {limit} bytes long.")
-            elif self.replays.is_replay(addressed.loop, request[1], raw, retained, time.monotonic()):
+            elif self.retained_requests.is_replay(
+                addressed.loop, request[1], raw, retained, time.monotonic()
+            ):
                 advice = "Clear it with an empty retained message, or a bridge may replay it."
                 addressed.announce(
                     "request_refused", f"A retained request on {topic[-100:]!r} is ignored. {advice}"
                 )
             else:
-                _obey(addressed, Request(request[1], Payload(raw).text))
+                _request(addressed, Request(request[1], Payload(raw).text))
         else:
             self._sparkplug.deliver(topic, raw, retained)
 
@@ -67,7 +69,7 @@ class Router:
         return self._topics.request(topic) is not None
 
 
-def _obey(runner: Runner, request: Request) -> None:
+def _request(runner: Runner, request: Request) -> None:
     requests = [request]
     if request.name == thermostat.REQUEST:
         try:

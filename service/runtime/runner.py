@@ -18,12 +18,12 @@ from service.monitor.latency import Latency
 from service.monitor.trend import Trend
 from service.mqtt.connection import Connection
 from service.mqtt.inbox import Inbox
+from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.payloads import CommandFormat
-from service.mqtt.taps import loop_taps
 from service.mqtt.topics import Topics
 from service.runtime.recent_events import RecentEvents
+from service.runtime.recording_buffer import RecordingBuffer
 from service.runtime.sparkplug import SparkplugRouter
-from service.runtime.tape import Tape
 from service.runtime.timers import Timer, Timers
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ STREAMED_REQUESTS = frozenset({"setpoint", "output", "mode", "freeze"})
 _TICK = Tick()
 
 
-class Host(Protocol):
+class RunnerHost(Protocol):
     connection: Connection
     topics: Topics
     inbox: Inbox
@@ -59,16 +59,16 @@ class Host(Protocol):
     timers: Timers
     sparkplug: SparkplugRouter
 
-    def noteworthy(self, runner: "Runner", routine: bool) -> None:
+    def loop_changed(self, runner: "Runner", routine: bool) -> None:
         """The loop has changed in a way that should be saved, and may listen to other topics now.
         A `routine` change is of a kind that may come every sample."""
 
 
 class Runner:
-    def __init__(self, loop: Loop, host: Host) -> None:
+    def __init__(self, loop: Loop, host: RunnerHost) -> None:
         self.loop, self._host = loop, host
         self.name, settings = loop.name, loop.settings
-        self.taps = list(loop_taps(settings))
+        self.subscriptions = list(loop_subscriptions(settings))
         self.inners: dict[int, tuple[Runner, int]] = {}
         """For each command that is a setpoint: the inner loop, and which of its measurements."""
         self.recent = RecentEvents()
@@ -81,7 +81,7 @@ class Runner:
         self.unheard = {each.topic for each in (*settings.measurement, *settings.disturbance)}
         """The sensors' topics on which nothing has come yet."""
         self._alarms: dict[str, str] = {}
-        self.tape: Tape | None = None
+        self.buffer: RecordingBuffer | None = None
         self.changed = self.urgent = True
         """Since the state was last published: anything at all, and anything worth an event."""
         self._outlets = [(each.topic or "", CommandFormat(each).write) for each in settings.command]
@@ -102,8 +102,8 @@ class Runner:
         due = loop.deadline
         if commands := loop.step(now, event):
             self._send(commands)
-        if self.tape:
-            self.tape.record(now, event, commands)
+        if self.buffer:
+            self.buffer.record(now, event, commands)
         self.inputs += event is not _TICK
         self.changed, event_log = True, loop.event_log
         if event_log.events or event_log.revision != self._revision:
@@ -207,7 +207,7 @@ class Runner:
             streamed = isinstance(cause, Request) and cause.name in STREAMED_REQUESTS
             routine = streamed and event_log.revision == self._revision + 1 and switches == self._switches
             self._revision, self._switches = event_log.revision, switches
-            self._host.noteworthy(self, routine)
+            self._host.loop_changed(self, routine)
 
     def _hint(self, kind: str) -> str:
         """A read that an access list denies looks the same as a silent device."""
@@ -222,8 +222,8 @@ class Runner:
         if self._timer:
             self._host.timers.cancel(self._timer)
         self._armed = self.loop.deadline
-        self._timer = self._host.timers.set(self._armed, self._ring)
+        self._timer = self._host.timers.set(self._armed, self._fire)
 
-    def _ring(self) -> None:
+    def _fire(self) -> None:
         self._timer, self._armed = None, inf
         self.feed(_TICK)

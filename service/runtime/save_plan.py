@@ -24,7 +24,7 @@ MODEL_BURST, OTHER_BURST = 256, 128
 REFRESH, REFRESH_WITHOUT_MODEL = 60, 4
 
 
-class Mark(NamedTuple):
+class Fingerprint(NamedTuple):
     """Enough of a loop to tell whether it has changed. Its clocks and counters move on regardless."""
 
     facts: str
@@ -49,14 +49,14 @@ class Mark(NamedTuple):
         has_model, faulted = facts["model"] is not None, checkpoint["tuner"]["state"] is None
         return cls(text, facts["samples"], runner.inputs, basis, phase, has_model, faulted)
 
-    def differs_from(self, old: "Mark") -> bool:
+    def differs_from(self, old: "Fingerprint") -> bool:
         # Samples of a held value, with no message behind them, are not news.
         sampled = self.samples != old.samples and self.inputs != old.inputs
         return sampled or (self.facts, self.basis, self.phase) != (old.facts, old.basis, old.phase)
 
 
 class Save(NamedTuple):
-    mark: Mark
+    fingerprint: Fingerprint
     learning: bool
     """Whether the learning state is stored first."""
     tag: str | None
@@ -82,7 +82,7 @@ class SavePlan:
     def __init__(self, interval: float) -> None:
         self._checkpoints = _Allowance(CHECKPOINT_RATE / interval)
         self._learning = _Allowance(LEARNING_RATE / interval)
-        self._saved: Mark | None = None
+        self._saved: Fingerprint | None = None
         self._learned: Save | None = None
         self._interval, self._learned_at = interval, -inf
 
@@ -90,25 +90,25 @@ class SavePlan:
         """What was stored may be gone."""
         self._saved = self._learned = None
 
-    def is_current(self, mark: Mark) -> bool:
-        return self._saved is not None and not mark.differs_from(self._saved)
+    def is_current(self, fingerprint: Fingerprint) -> bool:
+        return self._saved is not None and not fingerprint.differs_from(self._saved)
 
-    def decide(self, now: float, mark: Mark, urgent: bool) -> Save | None:
+    def decide(self, now: float, fingerprint: Fingerprint, urgent: bool) -> Save | None:
         """What to store now. An `urgent` change is stored whatever has been spent."""
-        if self.is_current(mark) or (not urgent and self._checkpoints.debt(now) > CHECKPOINT_BURST):
+        if self.is_current(fingerprint) or (not urgent and self._checkpoints.debt(now) > CHECKPOINT_BURST):
             return None
-        if mark.faulted:
-            return Save(mark, False, None)
+        if fingerprint.faulted:
+            return Save(fingerprint, False, None)
         learned = self._learned
-        if learned is None or learned.mark.basis != mark.basis:
+        if learned is None or learned.fingerprint.basis != fingerprint.basis:
             tag, wanted, burst = None, True, MODEL_BURST
         else:
-            refresh = self._interval * (REFRESH if mark.has_model else REFRESH_WITHOUT_MODEL)
-            wanted = learned.mark.phase != mark.phase or now >= self._learned_at + refresh
+            refresh = self._interval * (REFRESH if fingerprint.has_model else REFRESH_WITHOUT_MODEL)
+            wanted = learned.fingerprint.phase != fingerprint.phase or now >= self._learned_at + refresh
             tag, burst = learned.tag, OTHER_BURST
         if wanted and self._learning.debt(now) <= burst:
-            return Save(mark, True, secrets.token_hex(8))
-        return Save(mark, False, tag)
+            return Save(fingerprint, True, secrets.token_hex(8))
+        return Save(fingerprint, False, tag)
 
     def record(self, now: float, save: Save, size: int, learning_size: int) -> None:
         """`save` is done, in so many bytes."""
@@ -116,7 +116,7 @@ class SavePlan:
         # Bounded, so that a run of urgent saves does not hold back the periodic ones for long.
         self._checkpoints.spend(now, blocks, most=CHECKPOINT_BURST + 2 * blocks)
         self._learning.spend(now, ceil(learning_size / BLOCK))
-        self._saved = save.mark
+        self._saved = save.fingerprint
         if save.learning:
             self._learned, self._learned_at = save, now
         elif save.tag is None:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 from service.config.sparkplug import Address
 from service.loop.inputs import Gap
 from service.mqtt.connection import Connection
+from service.mqtt.loop_subscriptions import Subscription
 from service.mqtt.sparkplug.codec import encode_rebirth_request
 from service.mqtt.sparkplug.host import Host
 from service.mqtt.sparkplug.session import News
 from service.mqtt.sparkplug.signals import MetricCommand, payload_for
-from service.mqtt.taps import Tap
 
 if TYPE_CHECKING:
     from service.runtime.runner import Runner
@@ -26,7 +26,7 @@ class SparkplugRouter:
     def __init__(self, connection: Connection, runners: Mapping[str, "Runner"]) -> None:
         self._connection, self._runners = connection, runners
         self._host = Host()
-        self._taps: dict[Address, list[tuple[Runner, Tap]]] = {}
+        self._routes: dict[Address, list[tuple[Runner, Subscription]]] = {}
         self._commands: dict[Runner, dict[int, MetricCommand]] = {}
         """Of each loop that uses Sparkplug at all, by the command's index."""
         self._writers: dict[Address, list[tuple[Runner, int]]] = {}
@@ -37,23 +37,23 @@ class SparkplugRouter:
 
     def rebuild(self) -> list[str]:
         """Return the topic filters to subscribe to."""
-        before, self._commands, self._taps, self._writers = self._commands, {}, {}, {}
+        before, self._commands, self._routes, self._writers = self._commands, {}, {}, {}
         for runner in self._runners.values():
             tables = enumerate(runner.loop.settings.command)
             commands = before.get(runner) or {i: MetricCommand(each) for i, each in tables if each.sparkplug}
             for index, command in commands.items():
                 self._writers.setdefault(command.address, []).append((runner, index))
                 self._commands[runner] = commands
-            for tap in runner.taps:
-                if tap.sparkplug:
+            for subscription in runner.subscriptions:
+                if subscription.sparkplug:
                     self._commands[runner] = commands
-                    if not (tap.overheard and runner.loop.driving):
-                        self._taps.setdefault(tap.sparkplug, []).append((runner, tap))
-        self._informed = {key: self._informed.get(key, set()) & self._commands.keys() for key in self._taps}
+                    if not (subscription.overheard and runner.loop.driving):
+                        self._routes.setdefault(subscription.sparkplug, []).append((runner, subscription))
+        self._informed = {key: self._informed.get(key, set()) & self._commands.keys() for key in self._routes}
         self._informing = True
         for runner in [each for each in self._unsent if not (each in self._commands and each.loop.driving)]:
             self._review_alarm(runner, {}, "The loop no longer sends commands.")
-        self._host.follow(time.monotonic(), [*self._taps, *self._writers])
+        self._host.follow(time.monotonic(), [*self._routes, *self._writers])
         return self._host.subscriptions
 
     def is_certificate(self, topic: str) -> bool:
@@ -64,14 +64,14 @@ class SparkplugRouter:
         if (found := self._host.locate(topic)) is None:
             return
         # Most commands are our own, come back.
-        if found[2] != "CMD" or any(tap.overheard for _, tap in self._taps.get(found[1], ())):
+        if found[2] != "CMD" or any(each.overheard for _, each in self._routes.get(found[1], ())):
             self._spread(self._host.hear(time.monotonic(), topic, raw, retained))
 
     def dropped(self, topic: str, count: int) -> None:
         if (found := self._host.locate(topic)) and found[2] != "CMD":
             # So many may have gone that the sequence numbers cannot tell.
             found[0].miss_data(time.monotonic())
-            for runner in {runner for runner, _ in self._taps.get(found[1], ())}:
+            for runner in {runner for runner, _ in self._routes.get(found[1], ())}:
                 runner.feed(Gap(count))
 
     def interrupt(self) -> None:
@@ -118,7 +118,7 @@ class SparkplugRouter:
             now = time.monotonic()
             for node, session in self._host.sessions.items():
                 if not was_listening:
-                    session.restart_patience(now)
+                    session.restart_timeout(now)
                 if session.should_ask(now):
                     self._connection.publish(node.topic("CMD"), encode_rebirth_request(_milliseconds()))
                 self._spread(session.overdue(now))
@@ -127,11 +127,11 @@ class SparkplugRouter:
         for each in news:
             address = each.device.address
             if each.alive is not None:
-                self._informed[address] = {runner for runner, _ in self._taps.get(address, ())}
+                self._informed[address] = {runner for runner, _ in self._routes.get(address, ())}
             if each.alive:
                 self._repeat_commands(address)
-            for runner, tap in self._taps.get(address, ()):
-                _tell(runner, tap, each)
+            for runner, subscription in self._routes.get(address, ()):
+                _feed(runner, subscription, each)
             if each.alive is False:
                 # Now, since with `repeat` the next command may be far off.
                 for runner, index in self._writers.get(address, ()):
@@ -146,14 +146,14 @@ class SparkplugRouter:
     def _inform(self) -> None:
         """Tell new loops what is already known. Where that is in doubt, a birth is on its way."""
         self._informing = False
-        for address, taps in self._taps.items():
+        for address, subscriptions in self._routes.items():
             device, informed = self._host.device(address), self._informed.get(address, ())
             if device.alive is False or (device.alive and len(device.current) == len(device.tags)):
                 news = News(device, device.tags if device.alive else {}, device.alive)
-                for runner, tap in taps:
+                for runner, subscription in subscriptions:
                     if runner not in informed:
-                        _tell(runner, tap, news, retained=True)
-                self._informed[address] = {runner for runner, _ in taps}
+                        _feed(runner, subscription, news, retained=True)
+                self._informed[address] = {runner for runner, _ in subscriptions}
 
     def _skip_learning(self, runner: "Runner") -> None:
         if runner in self._commands and not runner.loop.interlock.lost:
@@ -167,10 +167,10 @@ class SparkplugRouter:
             runner.clear_alarm(ALARM, "sparkplug_sent", all_clear)
 
 
-def _tell(runner: "Runner", tap: Tap, news: News, retained: bool = False) -> None:
-    if (payload := payload_for(tap, news, retained)) is not None:
-        runner.unheard.discard(tap.topic)
-        if (event := tap.read(payload)) is not None:
+def _feed(runner: "Runner", subscription: Subscription, news: News, retained: bool = False) -> None:
+    if (payload := payload_for(subscription, news, retained)) is not None:
+        runner.unheard.discard(subscription.topic)
+        if (event := subscription.read(payload)) is not None:
             runner.feed(event)
 
 

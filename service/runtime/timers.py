@@ -39,9 +39,9 @@ class Timers:
         """Seconds by which the first timer is overdue."""
         return max(monotonic() - self._heap[0][0], 0.0) if self._heap else 0.0
 
-    def set(self, when: float, ring: Callable[[], None]) -> Timer:
+    def set(self, when: float, fire: Callable[[], None]) -> Timer:
         """`when` is on the monotonic clock."""
-        timer = [when, next(self._serial), ring]
+        timer = [when, next(self._serial), fire]
         heappush(self._heap, timer)
         if when < self._armed:
             self._arm(when)
@@ -70,8 +70,8 @@ class Timers:
             for _ in range(TIMERS_A_TURN):
                 if not heap or heap[0][0] > now:
                     break
-                if ring := heappop(heap)[2]:
-                    ring()
+                if fire := heappop(heap)[2]:
+                    fire()
                 else:
                     self._cancelled -= 1
         finally:

@@ -147,7 +147,7 @@ class CheckpointFiles(Generations):
     def __init__(self, directory: Path, loop: str) -> None:
         super().__init__(directory / f"{quote(loop, safe='')}.checkpoint")
         self.learning = Generations(self._beside("learning"))
-        """Parcels that hold the learning state."""
+        """Messages that hold the learning state."""
 
     def write(self, checkpoint: dict[str, Any]) -> int:
         """Returns the bytes written."""

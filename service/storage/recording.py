@@ -1,6 +1,6 @@
-"""The format of a recording's pieces; docs/replay.md describes it.
+"""The format of a recording's segments; docs/replay.md describes it.
 
-A piece is the line `selftune-recording VERSION`, then lines of `CRC32 JSON`: the heading, the
+A segment is the line `selftune-recording VERSION`, then lines of `CRC32 JSON`: the heading, the
 snapshot, and lists of entries. Only the snapshot depends on the release that wrote it.
 """
 
@@ -85,14 +85,16 @@ class Damage(NamedTuple):
     line: int
     torn: bool
 
-    def describe(self, piece: "Piece") -> str:
+    def describe(self, segment: "Segment") -> str:
         if self.torn:
-            return f"{piece.path.name} ends in an unfinished line, as after a crash; the rest of it is read."
-        return f"Line {self.line:,} of {piece.path.name} is damaged, and its inputs are left out."
+            return (
+                f"{segment.path.name} ends in an unfinished line, as after a crash; the rest of it is read."
+            )
+        return f"Line {self.line:,} of {segment.path.name} is damaged, and its inputs are left out."
 
 
 class Opening(NamedTuple):
-    """What a piece starts from. `time` is the moment `clock`, in seconds since 1970."""
+    """What a segment starts from. `time` is the moment `clock`, in seconds since 1970."""
 
     loop: str
     settings: LoopSettings
@@ -102,7 +104,7 @@ class Opening(NamedTuple):
 
 
 def encode_opening(opening: Opening, follows: int | None) -> bytes:
-    """`follows` numbers the piece that this one continues with nothing between."""
+    """`follows` numbers the segment that this one continues with nothing between."""
     checkpoint = opening.checkpoint
     heading = {
         "loop": opening.loop,
@@ -142,12 +144,12 @@ def _public(tree: Any) -> Any:
     return [_public(item) for item in tree] if isinstance(tree, list) else tree
 
 
-def is_piece(start: bytes) -> bool:
+def is_segment(start: bytes) -> bool:
     return start.decode(json.detect_encoding(start), errors="replace").lstrip().startswith(MAGIC)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Numbered. A piece still opens after an editor or a transfer has changed its encoding or line ends."""
+    """Numbered. A segment still opens after an editor or a transfer has changed its encoding or line ends."""
     try:
         with path.open("rb") as raw:
             encoding = json.detect_encoding(raw.read(4))
@@ -170,7 +172,7 @@ _MALFORMED = (ValueError, TypeError, LookupError, RecursionError, OverflowError)
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Segment:
     path: Path
     loop: str
     release: str
@@ -181,7 +183,7 @@ class Piece:
     facts: dict[str, Any]
 
     @classmethod
-    def open(cls, path: Path) -> "Piece":
+    def open(cls, path: Path) -> "Segment":
         first, second, *_ = [*(line for _, line in islice(_lines(path), 2)), "", ""]
         if not (match := re.fullmatch(rf"{MAGIC} (\d{{1,9}})", first.strip())):
             raise RecordingError(f"{path}: not a recording, as it does not start with `{MAGIC}`")
@@ -206,7 +208,7 @@ class Piece:
     def number(self) -> int | None:
         return int(self.path.stem) if self.path.stem.isdecimal() else None
 
-    def continues(self, before: "Piece | None") -> bool:
+    def continues(self, before: "Segment | None") -> bool:
         return before is not None and self.follows is not None and self.follows == before.number
 
     def moment(self, now: float) -> float:

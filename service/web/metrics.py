@@ -215,7 +215,7 @@ def _lines(name: str, labels: tuple[str, ...], series: Series, loop: str) -> str
 
 
 def _instance(fleet: Fleet) -> Iterator[str]:
-    connection, inbox, keeper = fleet.connection, fleet.inbox, fleet.keeper
+    connection, inbox, checkpoint_writer = fleet.connection, fleet.inbox, fleet.checkpoint_writer
     yield _head("build_info", "1, labelled with the release.")
     yield f"{PREFIX}build_info{{{_label('version', __version__)}}} 1\n"
     for name, meaning, value in (
@@ -227,8 +227,8 @@ def _instance(fleet: Fleet) -> Iterator[str]:
         ("messages_received_total", "Messages received.", inbox.received),
         ("messages_dropped_total", "Messages shed under overload.", inbox.shed),
         ("messages_waiting", "Messages received and not yet handled.", len(inbox)),
-        ("checkpoints_total", "Checkpoints written.", keeper.written),
-        ("checkpoint_failures_total", "Checkpoints that could not be written.", keeper.failures),
+        ("checkpoints_total", "Checkpoints written.", checkpoint_writer.written),
+        ("checkpoint_failures_total", "Checkpoints that could not be written.", checkpoint_writer.failures),
     ):
         yield f"{_head(name, meaning)}{PREFIX}{name} {int(value)}\n"
     name, counts, total = (
@@ -245,7 +245,7 @@ def _instance(fleet: Fleet) -> Iterator[str]:
 def exposition(fleet: Fleet, coefficients: bool) -> Iterator[str]:
     """Prometheus's text format, in pieces small enough for the caller to let samples through between."""
     yield from _instance(fleet)
-    saved_at = fleet.keeper.saved_at
+    saved_at = fleet.checkpoint_writer.saved_at
     saved = LoopMetric(
         "checkpoint_timestamp_seconds",
         "When the checkpoint was last written.",

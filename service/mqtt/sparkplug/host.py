@@ -6,9 +6,9 @@ from importlib.util import find_spec
 from service.config.settings import Settings
 from service.config.sparkplug import Address, parse_topic
 from service.errors import InputError
+from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.sparkplug.device import Device
 from service.mqtt.sparkplug.session import News, Session
-from service.mqtt.taps import loop_taps
 
 
 def require_library(settings: Settings) -> None:
@@ -16,7 +16,8 @@ def require_library(settings: Settings) -> None:
     if find_spec("google") and find_spec("google.protobuf"):
         return
     for name, loop in settings.loops.items():
-        if any(each.sparkplug for each in loop.command) or any(tap.sparkplug for tap in loop_taps(loop)):
+        reads = any(each.sparkplug for each in loop_subscriptions(loop))
+        if reads or any(each.sparkplug for each in loop.command):
             raise InputError(
                 f"loops.{name}: Sparkplug needs protobuf; install selftune with the extra [sparkplug]"
             )

@@ -18,7 +18,7 @@ REBIRTH_INTERVAL = 5.0
 # The same for a silent node. It announces itself as it connects, so asking is only a precaution.
 SILENT_REBIRTH_INTERVAL = 30.0
 # Seconds that a birth may take before held values count as bad: enough for a round trip over a slow link.
-BIRTH_PATIENCE = 1.0
+BIRTH_TIMEOUT = 1.0
 
 
 class News(NamedTuple):
@@ -50,7 +50,7 @@ class Session:
         self.devices = {name: each for name, each in self.devices.items() if name in devices}
         for name in set(devices).difference(self.devices):
             device = self.devices[name] = Device(self.address._replace(device=name))
-            device.doubt(now + BIRTH_PATIENCE, certain=False)
+            device.doubt(now + BIRTH_TIMEOUT, certain=False)
             self._wanting = True
 
     def interrupt(self, now: float) -> None:
@@ -71,11 +71,11 @@ class Session:
         self._asked, self._wanting = now, False
         return True
 
-    def restart_patience(self, now: float) -> None:
+    def restart_timeout(self, now: float) -> None:
         """No birth could have been heard until now."""
         for device in self.devices.values():
             if device.due < inf:
-                device.due = now + BIRTH_PATIENCE
+                device.due = now + BIRTH_TIMEOUT
 
     def overdue(self, now: float) -> list[News]:
         """Of the devices whose birth has not come in time."""
@@ -112,7 +112,7 @@ class Session:
     def _doubt(self, now: float, certain: bool) -> None:
         self._born, self._wanting = False, True
         for device in self.devices.values():
-            device.doubt(now + BIRTH_PATIENCE, certain)
+            device.doubt(now + BIRTH_TIMEOUT, certain)
 
     def _count(self, now: float, sequence: int | None) -> None:
         self._wanting |= not self._born

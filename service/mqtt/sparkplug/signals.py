@@ -1,13 +1,13 @@
-"""From news of a device to what a loop's taps read, and from a command to a metric's value."""
+"""From news of a device to what a loop's subscriptions read, and from a command to a metric's value."""
 
 from service.config.signals import CommandSettings
 from service.config.sparkplug import Address
+from service.mqtt.loop_subscriptions import Subscription
 from service.mqtt.payloads import CommandFormat, Payload
 from service.mqtt.sparkplug.codec import encode_command
 from service.mqtt.sparkplug.datatypes import BOOLEAN, DataType, Value, datatype
 from service.mqtt.sparkplug.device import Device, Tag
 from service.mqtt.sparkplug.session import News
-from service.mqtt.taps import Tap
 from service.values import excerpt, to_number, to_switch
 
 
@@ -27,18 +27,18 @@ class MetricPayload(Payload):
         return self._content if isinstance(self._content, bool) else self._content.value()
 
 
-def payload_for(tap: Tap, news: News, retained: bool = False) -> Payload | None:
-    """None where the news, which is of the tap's device, says nothing to it."""
-    if tap.overheard != news.commanded:
+def payload_for(subscription: Subscription, news: News, retained: bool = False) -> Payload | None:
+    """None where the news, which is of the subscription's device, says nothing to it."""
+    if subscription.overheard != news.commanded:
         return None
-    if tap.metric is None:
+    if subscription.metric is None:
         return None if news.alive is None else MetricPayload(news.alive)
-    if (tag := news.values.get(tap.metric)) is not None:
-        if news.trouble is None or tap.metric in news.device.current:
+    if (tag := news.values.get(subscription.metric)) is not None:
+        if news.trouble is None or subscription.metric in news.device.current:
             return MetricPayload(tag, retained)
     elif news.alive:
-        return MetricPayload(ValueError(news.device.lacks(tap.metric)))
-    if news.trouble and tap.metric not in news.device.current:
+        return MetricPayload(ValueError(news.device.lacks(subscription.metric)))
+    if news.trouble and subscription.metric not in news.device.current:
         return MetricPayload(ValueError(news.trouble))
     return None
 

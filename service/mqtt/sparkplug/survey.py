@@ -7,12 +7,12 @@ from service.config.settings import Settings
 from service.config.sparkplug import Address
 from service.mqtt.client import Client
 from service.mqtt.findings import Finding
+from service.mqtt.loop_subscriptions import Subscription
 from service.mqtt.sparkplug.codec import encode_rebirth_request
 from service.mqtt.sparkplug.datatypes import TEMPLATE
 from service.mqtt.sparkplug.device import Device, Tag
 from service.mqtt.sparkplug.host import Host
 from service.mqtt.sparkplug.signals import MetricCommand, payload_for
-from service.mqtt.taps import Tap
 from service.values import excerpt
 
 # Of an edge node's devices that the configuration does not name.
@@ -21,18 +21,22 @@ LISTED_DEVICES = 200
 
 class EdgeNodes:
     def __init__(self, settings: Settings, findings: list[Finding]) -> None:
-        self._findings = [each for each in findings if each.tap.sparkplug]
+        self._findings = [each for each in findings if each.subscription.sparkplug]
         self._commands: list[tuple[Finding, MetricCommand]] = []
         for name, loop in settings.loops.items():
             for table in (each for each in loop.command if each.sparkplug):
                 key = f"command.{table.name}" if table.name else "command"
-                finding = next((each for each in findings if (each.loop, each.tap.key) == (name, key)), None)
+                finding = next(
+                    (each for each in findings if (each.loop, each.subscription.key) == (name, key)), None
+                )
                 if finding is None:
-                    tap = Tap(key, table.topic or "", lambda _: None, True, table.address, table.metric)
-                    findings.append(finding := Finding(name, loop, tap))
+                    subscription = Subscription(
+                        key, table.topic or "", lambda _: None, True, table.address, table.metric
+                    )
+                    findings.append(finding := Finding(name, loop, subscription))
                     self._findings.append(finding)
                 self._commands.append((finding, MetricCommand(table)))
-        self._named = {each.tap.sparkplug for each in self._findings if each.tap.sparkplug}
+        self._named = {each.subscription.sparkplug for each in self._findings if each.subscription.sparkplug}
         self._seen: set[Address] = set()
         self.host = Host()
         self.host.follow(0.0, self._named)
@@ -44,8 +48,8 @@ class EdgeNodes:
             self.host.follow(now, self._named | self._seen)
         for news in self.host.hear(now, topic, raw, retained):
             for finding in self._findings:
-                if finding.tap.sparkplug == news.device.address and (
-                    payload := payload_for(finding.tap, news)
+                if finding.subscription.sparkplug == news.device.address and (
+                    payload := payload_for(finding.subscription, news)
                 ):
                     finding.hear(now, payload)
 
@@ -61,7 +65,7 @@ class EdgeNodes:
     def conclude(self) -> list[Finding]:
         """Return one more finding for each node and device that was born, which lists its metrics."""
         for finding in self._findings:
-            device = self.host.device(finding.tap.sparkplug or Address("", ""))
+            device = self.host.device(finding.subscription.sparkplug or Address("", ""))
             if device.absence and not finding.problem:
                 advice = "" if device.alive is False else "; check the names, the node and the access list"
                 finding.problem = device.absence + advice
@@ -71,9 +75,9 @@ class EdgeNodes:
         return [self._listed(each) for each in devices if each.tags]
 
     def _listed(self, device: Device) -> Finding:
-        tap = Tap("birth certificate", device.address.topic("BIRTH"), lambda _: None)
+        subscription = Subscription("birth certificate", device.address.topic("BIRTH"), lambda _: None)
         text = "\n    ".join(["these metrics", *_listing(device)])
-        return Finding(str(device.address), self._findings[0].settings, tap, messages=1, value=text)
+        return Finding(str(device.address), self._findings[0].settings, subscription, messages=1, value=text)
 
 
 def _listing(device: Device) -> Iterator[str]:

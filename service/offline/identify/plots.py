@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from estimators.jit import Vector
 from service.offline.charts import (
     COMMAND,
+    COMPARED,
     FAINT,
     LEFT_OUT,
     MEASURED,
     MODEL,
-    RIVAL,
     band,
     finished,
     legend_above,
@@ -99,7 +99,9 @@ def data(found: Identification) -> Chart:
         else:
             trace(axes, time, values, color=COMMAND, linewidth=0.9, drawstyle="steps-post")
         if number < len(found.outputs):
-            trace(axes, time, found.outputs[number].simulated, color=RIVAL, linewidth=1.0, label="simulated")
+            trace(
+                axes, time, found.outputs[number].simulated, color=COMPARED, linewidth=1.0, label="simulated"
+            )
         if found.validated:
             axes.axvspan(
                 time[found.fitted_rows], time[-1], color=FAINT, alpha=0.6, zorder=0, label="held out"
@@ -212,7 +214,7 @@ def drift(found: Identification) -> Chart:
                         (end - start) / 2,
                         color=MODEL,
                     )
-            axes.axhline(measure(channel.model), color=RIVAL, linestyle="--")
+            axes.axhline(measure(channel.model), color=COMPARED, linestyle="--")
             axes.set_xlim(time[0], time[-1])
         upper.set_ylabel("gain")
         lower.set(xlabel=heading, ylabel=f"63% time ({'s' if log.timed else log.time_unit + 's'})")
@@ -236,7 +238,7 @@ def closed_loop(log: Log, trials: list[Trial]) -> Chart:
                 drawstyle="steps-post",
                 label="setpoint",
             )
-        for trial, colour in zip(trials, (MODEL, RIVAL), strict=False):
+        for trial, colour in zip(trials, (MODEL, COMPARED), strict=False):
             values = np.hstack((trial.y, trial.u))[:, number]
             trace(
                 axes,

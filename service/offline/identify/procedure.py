@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable
 
 from service.errors import InputError
-from service.offline.identify import doubts, methods
+from service.offline.identify import diagnostics, methods
 from service.offline.identify.decimation import decimated, suitable_factor
 from service.offline.identify.fitting import Options, OutputFitter
 from service.offline.identify.preparation import FEWEST_SAMPLES, as_logged, from_rest, moves, rows_to_fit
@@ -55,7 +55,7 @@ def identify(
         for output in range(len(log.outputs))
     )
     found = Identification(log, options.estimator, rows, outputs, left_out)
-    _voice(log, doubts.about_model(found))
+    _report(log, diagnostics.about_model(found))
     if any(channel.model.delay == 0 for output in outputs for channel in output.channels):
         log.remarks.note(
             "A delay of 0 means that the output answers in the same row: the logger probably wrote each "
@@ -80,9 +80,11 @@ def _prepared(log: Log, options: Options) -> tuple[Log, tuple[LeftOut, ...]]:
     return from_rest(log, options.before) if options.before else log, left_out
 
 
-def _voice(log: Log, found: Iterable[str]) -> None:
-    for doubt in found:
-        (log.remarks.warn_against if isinstance(doubt, doubts.Objection) else log.remarks.warn)(str(doubt))
+def _report(log: Log, found: Iterable[str]) -> None:
+    for diagnostic in found:
+        (log.remarks.warn_against if isinstance(diagnostic, diagnostics.Objection) else log.remarks.warn)(
+            str(diagnostic)
+        )
 
 
 def _check_length(log: Log) -> None:
@@ -93,7 +95,7 @@ def _check_length(log: Log) -> None:
 
 
 def _supports_a_model(log: Log) -> bool:
-    _voice(log, doubts.about_inputs(log))
+    _report(log, diagnostics.about_inputs(log))
     still = [label for label, column in zip(log.outputs, log.y.T, strict=True) if not moves(column)]
     for label in still:
         log.remarks.warn(

@@ -14,7 +14,7 @@ from service.offline.logs.signals import MAX_BYTES, LogError, Request, Source
 from service.offline.logs.table import open_table
 from service.offline.logs.text import Text, open_text
 from service.offline.logs.workbook import is_workbook, open_workbook
-from service.storage.recording import is_piece
+from service.storage.recording import is_segment
 
 _START = 512  # bytes; a tar archive's mark lies this deep
 
@@ -46,7 +46,7 @@ def _is_table(text: Text, request: Request, records_have_names: bool) -> bool:
 # A new format is one line here: a test of the file's first bytes, and what opens it as a `Source`.
 # The first test that passes decides.
 FORMATS: tuple[tuple[Callable[[bytes], bool], Callable[[Request], Source]], ...] = (
-    (is_piece, open_recorded),
+    (is_segment, open_recorded),
     (is_workbook, lambda request: open_table(open_workbook(request), request)),
     (is_matlab, Matlab),
     (lambda start: not foreign_bytes(start), _open_lines),

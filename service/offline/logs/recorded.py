@@ -9,7 +9,7 @@ from service.config.loop import LoopSettings
 from service.offline.logs.signals import MAX_BYTES, MAX_ROWS, LogError, Request, Signal, too_many_rows
 from service.offline.traces import Trace
 from service.offline.words import count
-from service.storage.recording import Damage, Piece, RecordingError
+from service.storage.recording import Damage, RecordingError, Segment
 from service.storage.recording_folder import open_recording
 
 # Samples. A longer outage is shortened to this: to a model it is the same, and it costs no rows.
@@ -36,20 +36,22 @@ def open_recorded(request: Request) -> Recorded:
     try:
         every = open_recording(request.path, remarks.warn)
         if sum(each.path.stat().st_size for each in every) > MAX_BYTES:
-            raise LogError(f"it is larger than the limit of {MAX_BYTES // 10**6} MB; name one of its pieces")
+            raise LogError(
+                f"it is larger than the limit of {MAX_BYTES // 10**6} MB; name one of its segments"
+            )
         settings = every[-1].settings
-        pieces = list(takewhile(lambda each: _units(each.settings) == _units(settings), reversed(every)))[
+        segments = list(takewhile(lambda each: _units(each.settings) == _units(settings), reversed(every)))[
             ::-1
         ]
-        trace = _samples(pieces, request)
+        trace = _samples(segments, request)
     except RecordingError as error:
         raise LogError(str(error).removeprefix(f"{request.path}: ")) from None
-    if len(pieces) < len(every):
-        older = count(len(every) - len(pieces), "older piece")
+    if len(segments) < len(every):
+        older = count(len(every) - len(segments), "older segment")
         remarks.warn(f"Left out {older}, of another sample time, range, scale or offset.")
     if len(trace) < 2:
         raise LogError("the recording holds too few samples")
-    remarks.note(f"A recording of {count(len(trace), 'sample')} in {count(len(pieces), 'piece')}.")
+    remarks.note(f"A recording of {count(len(trace), 'sample')} in {count(len(segments), 'segment')}.")
     columns, times = trace.columns(), trace.times
     return Recorded(list(columns), [Signal(name, "", values, times) for name, values in columns.items()])
 
@@ -61,21 +63,21 @@ def _units(settings: LoopSettings) -> object:
     ]
 
 
-def _samples(pieces: Sequence[Piece], request: Request) -> Trace:
+def _samples(segments: Sequence[Segment], request: Request) -> Trace:
     """Samples are a sample time apart, as they were to the loop, however fast their messages came."""
-    settings = pieces[-1].settings
+    settings = segments[-1].settings
     period, trace = settings.sample_time, Trace(settings)
-    row, before, pace, broken = 0, pieces[0].time, period, False
-    for piece in pieces:
-        for entry in piece.entries():
+    row, before, pace, broken = 0, segments[0].time, period, False
+    for segment in segments:
+        for entry in segment.entries():
             if isinstance(entry, Damage):
-                request.remarks.warn(entry.describe(piece))
+                request.remarks.warn(entry.describe(segment))
                 broken = True
             elif (sample := entry.sample) and sample.inhibited:
                 request.remarks.warn("Samples at which learning was inhibited are left out.")
                 broken = True
             elif sample:
-                time = piece.moment(entry.now)
+                time = segment.moment(entry.now)
                 if broken or sample.after_gap or not len(trace):
                     row += round(min(max((time - before) / pace - 1, 1), _LONGEST_GAP))
                 else:

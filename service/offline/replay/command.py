@@ -8,11 +8,11 @@ from service.config.load import load_settings
 from service.errors import InputError, naming
 from service.offline.outputs import check_destinations, progress, show, writing
 from service.offline.replay.exact import Replay
-from service.offline.replay.otherwise import Observer
 from service.offline.replay.summary import as_json, as_page, as_text, moment
+from service.offline.replay.what_if import Observer
 from service.offline.traces import write_csv
 from service.offline.words import quoted
-from service.storage.recording import Piece
+from service.storage.recording import Segment
 from service.storage.recording_folder import open_recording
 
 
@@ -26,11 +26,11 @@ def run(
 ) -> bool:
     """False if a command differs that should not."""
     warnings: list[str] = []
-    pieces = open_recording(recording, warnings.append, loop)
-    check_destinations([report, log], [config, *(piece.path for piece in pieces)])
-    other = _observer(config, pieces) if config else None
-    done = Replay(pieces, warnings, tracing=bool(report or log))
-    with progress("Replaying", len(pieces) * (2 if other else 1), batch=1) as advance:
+    segments = open_recording(recording, warnings.append, loop)
+    check_destinations([report, log], [config, *(segment.path for segment in segments)])
+    other = _observer(config, segments) if config else None
+    done = Replay(segments, warnings, tracing=bool(report or log))
+    with progress("Replaying", len(segments) * (2 if other else 1), batch=1) as advance:
         done.run(advance)
         if other:
             other.run(advance)
@@ -44,10 +44,10 @@ def run(
     return done.difference is None
 
 
-def _observer(config: Path, pieces: Sequence[Piece]) -> Observer:
-    loops, name = load_settings(config).loops, pieces[0].loop
+def _observer(config: Path, segments: Sequence[Segment]) -> Observer:
+    loops, name = load_settings(config).loops, segments[0].loop
     with naming(config):
         if name not in loops and len(loops) > 1:
             raise InputError(f"it has no loop called {quoted(name)}, as the recorded one is")
         name = name if name in loops else next(iter(loops))
-        return Observer(name, loops[name], pieces)
+        return Observer(name, loops[name], segments)

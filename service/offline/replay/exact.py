@@ -12,13 +12,13 @@ from service.loop.state import activity
 from service.offline.replay.restore import restore
 from service.offline.traces import Decision, Trace, shape
 from service.offline.words import plain
-from service.storage.recording import Damage, Entry, Piece
+from service.storage.recording import Damage, Entry, Segment
 
 
 @dataclass(frozen=True)
 class Difference:
     time: float
-    piece: str
+    segment: str
     sample: int
     input: str
     recorded: Sequence[Command]
@@ -26,13 +26,13 @@ class Difference:
 
 
 class Replay:
-    """Times are seconds since 1970. The trace is of the pieces that have the newest one's channels."""
+    """Times are seconds since 1970. The trace is of the segments that have the newest one's channels."""
 
     _loop: Loop
 
-    def __init__(self, pieces: Sequence[Piece], warnings: list[str], tracing: bool) -> None:
-        self.pieces, self.warnings, self._tracing = pieces, warnings, tracing
-        self.settings = pieces[-1].settings
+    def __init__(self, segments: Sequence[Segment], warnings: list[str], tracing: bool) -> None:
+        self.segments, self.warnings, self._tracing = segments, warnings, tracing
+        self.settings = segments[-1].settings
         self.trace = Trace(self.settings, more=("sent", "replayed"))
         self.decisions: list[Decision] = []
         self.inputs = self.samples = self.commands = 0
@@ -42,7 +42,7 @@ class Replay:
         """The first from a whole state."""
         self.largest_difference = 0.0
         self.model: ModelMatrix | None = None
-        self.end = pieces[0].time
+        self.end = segments[0].time
         self._whole = False  # the loop is in the very state that the recorded one was in
         self._traced = False
         self._phase = ""
@@ -53,37 +53,39 @@ class Replay:
 
     def run(self, progress: Callable[[], None] = lambda: None) -> None:
         before = None
-        for piece in self.pieces:
-            if not (self._whole and piece.continues(before)):
-                self._open(piece)
-            self._traced = self._tracing and shape(piece.settings) == shape(self.settings)
-            for entry in piece.entries():
+        for segment in self.segments:
+            if not (self._whole and segment.continues(before)):
+                self._open(segment)
+            self._traced = self._tracing and shape(segment.settings) == shape(self.settings)
+            for entry in segment.entries():
                 if isinstance(entry, Damage):
-                    self.warnings.append(entry.describe(piece))
+                    self.warnings.append(entry.describe(segment))
                     self._whole = False
                 else:
-                    self._step(piece, entry)
-            before = piece
+                    self._step(segment, entry)
+            before = segment
             progress()
         self.model = self._loop.model
-        if releases := sorted({plain(piece.release) for piece in self.pieces} - {__version__}):
+        if releases := sorted({plain(segment.release) for segment in self.segments} - {__version__}):
             self.warnings.append(f"It was recorded by selftune {', '.join(releases)}; this is {__version__}.")
-        if self._tracing and not all(shape(piece.settings) == shape(self.settings) for piece in self.pieces):
+        if self._tracing and not all(
+            shape(segment.settings) == shape(self.settings) for segment in self.segments
+        ):
             self.warnings.append("The loop's channels changed; the table and the chart have only the newest.")
 
-    def _open(self, piece: Piece) -> None:
-        self._loop, self._whole = restore(piece)
+    def _open(self, segment: Segment) -> None:
+        self._loop, self._whole = restore(segment)
         self._sent, self._replayed = ([nan] * len(self._loop.actuators) for _ in range(2))
         if not self._whole:
-            start = "its stored model" if piece.facts["model"] else "no model, as it had none"
+            start = "its stored model" if segment.facts["model"] else "no model, as it had none"
             self.warnings.append(
-                f"The snapshot in {plain(piece.path.name)} does not restore in this release, so that piece "
+                f"The snapshot in {plain(segment.path.name)} does not restore in this release, so it "
                 f"is replayed from {start}, and its commands need not match."
             )
-            self._loop.step(piece.clock, Start())
+            self._loop.step(segment.clock, Start())
 
-    def _step(self, piece: Piece, entry: Entry) -> None:
-        loop, time = self._loop, piece.moment(entry.now)
+    def _step(self, segment: Segment, entry: Entry) -> None:
+        loop, time = self._loop, segment.moment(entry.now)
         commands = loop.step(entry.now, entry.event)
         loop.event_log.events.clear()
         self.end = time
@@ -93,7 +95,7 @@ class Replay:
         if self._whole and _bits(commands) != _bits(entry.commands):
             self._whole = False
             self.difference = self.difference or Difference(
-                time, piece.path.name, self.samples, repr(entry.event), entry.commands, list(commands)
+                time, segment.path.name, self.samples, repr(entry.event), entry.commands, list(commands)
             )
         self.matched += len(entry.commands) if self._whole else 0
         self._follow(entry.commands, commands)

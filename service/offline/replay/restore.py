@@ -1,43 +1,43 @@
-"""The loop that a piece starts from."""
+"""The loop that a segment starts from."""
 
 from typing import Any
 
 from estimators import ModelMatrix
 from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.loop import Loop
-from service.storage.recording import Piece, RecordingError
+from service.storage.recording import RecordingError, Segment
 
 
-def restore(piece: Piece) -> tuple[Loop, bool]:
+def restore(segment: Segment) -> tuple[Loop, bool]:
     """And whether it is whole. If not, it has the stored model and orders, and needs a `Start`."""
-    if snapshot := piece.snapshot():
+    if snapshot := segment.snapshot():
         try:
-            loop = _fresh(piece)
-            # A piece holds its settings once, in its heading.
+            loop = _fresh(segment)
+            # A segment holds its settings once, in its heading.
             own = save_checkpoint(loop)
             checkpoint = {
                 layer: snapshot[layer] | {"settings": own[layer]["settings"]} for layer in ("tuner", "parts")
             }
-            restore_checkpoint(loop, checkpoint | {"facts": piece.facts})
+            restore_checkpoint(loop, checkpoint | {"facts": segment.facts})
             if not loop.event_log.drain() and _has_all(own["parts"], snapshot["parts"]):
                 return loop, True
         except Exception:
             pass  # Another release's inner state may fail in any way; the facts remain.
     try:
-        loop = _fresh(piece)
-        recall_facts(loop, piece)
+        loop = _fresh(segment)
+        restore_facts(loop, segment)
     except (ValueError, TypeError, LookupError) as error:
-        raise RecordingError(f"{piece.path}: its heading is malformed: {error!r}") from None
+        raise RecordingError(f"{segment.path}: its heading is malformed: {error!r}") from None
     return loop, False
 
 
-def recall_facts(loop: Loop, piece: Piece) -> None:
-    restore_checkpoint(loop, {"facts": piece.facts, "tuner": {"settings": None, "state": {}}})
+def restore_facts(loop: Loop, segment: Segment) -> None:
+    restore_checkpoint(loop, {"facts": segment.facts, "tuner": {"settings": None, "state": {}}})
 
 
-def _fresh(piece: Piece) -> Loop:
-    given = piece.facts["file"]["model"]
-    return Loop(piece.loop, piece.settings, given and ModelMatrix.from_dict(given))
+def _fresh(segment: Segment) -> Loop:
+    given = segment.facts["file"]["model"]
+    return Loop(segment.loop, segment.settings, given and ModelMatrix.from_dict(given))
 
 
 def _has_all(own: Any, stored: Any) -> bool:

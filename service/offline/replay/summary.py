@@ -9,7 +9,7 @@ from service.loop.inputs import Command
 from service.offline.model_words import model_json, model_lines
 from service.offline.page import Bullets, Paragraph, Section, render
 from service.offline.replay.exact import Replay
-from service.offline.replay.otherwise import Observer
+from service.offline.replay.what_if import Observer
 from service.offline.traces import Decision, decision_lines
 from service.offline.words import count, figure, plain
 
@@ -26,8 +26,8 @@ def _short(time: float) -> str:
 
 
 def _overview(done: Replay) -> str:
-    sizes = f"{count(done.samples, 'sample')} in {count(len(done.pieces), 'piece')}"
-    return f"{sizes}, from {_short(done.pieces[0].time)} to {_short(done.end)} UTC"
+    sizes = f"{count(done.samples, 'sample')} in {count(len(done.segments), 'segment')}"
+    return f"{sizes}, from {_short(done.segments[0].time)} to {_short(done.end)} UTC"
 
 
 def _values(commands: Sequence[Command]) -> str:
@@ -39,7 +39,7 @@ def verdict(done: Replay) -> str:
     if first := done.difference:
         return (
             f"The commands first differ at {moment(first.time)}, sample {first.sample:,}, "
-            f"in {plain(first.piece)}: on {plain(first.input)} the loop sent {_values(first.recorded)} "
+            f"in {plain(first.segment)}: on {plain(first.input)} the loop sent {_values(first.recorded)} "
             f"and the replay gives {_values(first.replayed)}. {largest}"
         )
     if not done.commands:
@@ -64,7 +64,7 @@ def _parts(done: Replay, other: Observer | None) -> dict[str, list[str]]:
 
 
 def as_text(done: Replay, other: Observer | None) -> str:
-    lines = [f"Loop {plain(done.pieces[0].loop)}: {_overview(done)}."]
+    lines = [f"Loop {plain(done.segments[0].loop)}: {_overview(done)}."]
     for heading, items in _parts(done, other).items():
         lines += ["", f"{heading}:", *(f"  {item}" for item in items)]
     return "\n".join([*lines, "", *(f"Warning: {plain(each)}" for each in done.warnings), verdict(done)])
@@ -77,8 +77,8 @@ def _listed(decisions: Sequence[Decision]) -> list[dict[str, Any]]:
 def as_json(done: Replay, other: Observer | None) -> dict[str, Any]:
     first = done.difference
     return {
-        "loop": done.pieces[0].loop,
-        "pieces": len(done.pieces),
+        "loop": done.segments[0].loop,
+        "pieces": len(done.segments),
         "inputs": done.inputs,
         "samples": done.samples,
         "commands": done.commands,
@@ -101,4 +101,4 @@ def as_page(done: Replay, other: Observer | None) -> str:
     if len(done.trace) > 1:
         sections.append(Section("As recorded", [trace_chart(done.trace, "recorded", done.decisions)]))
     sections += [Section(heading, [Bullets(items)]) for heading, items in _parts(done, other).items()]
-    return render(f"Replay of {plain(done.pieces[0].loop)}", f"{_overview(done)}.", sections)
+    return render(f"Replay of {plain(done.segments[0].loop)}", f"{_overview(done)}.", sections)

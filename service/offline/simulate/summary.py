@@ -194,13 +194,15 @@ def as_json(done: Simulation) -> dict[str, Any]:
 def as_page(done: Simulation) -> str:
     from service.offline.trace_chart import trace_chart
 
-    run, rival = done.runs["selftune"], done.runs["pid"].trace if "pid" in done.runs else None
+    run, compared = done.runs["selftune"], done.runs["pid"].trace if "pid" in done.runs else None
     sections = [Section("Warnings", [Bullets(done.warnings, alarming=True)])] if done.warnings else []
-    sections.append(Section("The whole run", [trace_chart(run.trace, "selftune", run.decisions, rival)]))
+    sections.append(Section("The whole run", [trace_chart(run.trace, "selftune", run.decisions, compared)]))
     if not done.settings.model and done.counted and (first := done.counted[0].first):
         since = (first - (done.scenario.samples - first) / 50) * done.settings.sample_time
         sections.append(
-            Section("From the first step", [trace_chart(run.trace, "selftune", run.decisions, rival, since)])
+            Section(
+                "From the first step", [trace_chart(run.trace, "selftune", run.decisions, compared, since)]
+            )
         )
     if done.counted:
         blocks: list[Block] = [*_grids(done), Paragraph(_travel(done)), Paragraph(_KEY)]

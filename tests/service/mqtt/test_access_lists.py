@@ -166,8 +166,8 @@ def test_a_claim_that_does_not_come_back_raises_an_alarm(site, access, version, 
     ],
 )
 def test_denied_states_events_and_checkpoints_raise_an_alarm(site, denied, named, version, monkeypatch):
-    monkeypatch.setattr("service.runtime.reception.GRACE", 0)
-    monkeypatch.setattr("service.runtime.arrivals.RETAINED_WITHIN", 0)
+    monkeypatch.setattr("service.runtime.checkpoint_receiver.GRACE", 0)
+    monkeypatch.setattr("service.runtime.takeover.RETAINED_WITHIN", 0)
     site.start({denied: "read"}, version=version, state={"broker": True})
     site.peer.request("oven", "output", 20)
     assert "access list" in site.sample_until(named)

@@ -11,8 +11,8 @@ from service.config.load import load_settings
 from service.config.signals import CommandSettings
 from service.loop.inputs import Availability, BadPayload, Readback, Reading
 from service.mqtt import payloads
+from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.payloads import MAX_NESTING, MAX_PAYLOAD_BYTES, CommandFormat, Payload
-from service.mqtt.taps import loop_taps
 from tests.support.rig import ROOT
 
 DEVICES = load_settings(ROOT / "examples" / "devices.toml", {}).loops
@@ -30,8 +30,8 @@ KEPWARE = (
 
 
 def read(device, payload, key="measurement"):
-    (tap,) = (each for each in loop_taps(DEVICES[device]) if each.key == key)
-    return tap.read(payload if isinstance(payload, Payload) else Payload(payload.encode()))
+    (subscription,) = (each for each in loop_subscriptions(DEVICES[device]) if each.key == key)
+    return subscription.read(payload if isinstance(payload, Payload) else Payload(payload.encode()))
 
 
 @pytest.mark.parametrize(

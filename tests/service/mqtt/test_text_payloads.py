@@ -15,14 +15,16 @@ from service.config.signals import CommandSettings
 from service.loop.checkpoint import save_checkpoint
 from service.loop.inputs import Availability, BadPayload, Inhibit, Readback, Reading
 from service.mqtt.documents import load_json
+from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.payloads import MAX_PAYLOAD_BYTES, CommandFormat, Payload
-from service.mqtt.taps import loop_taps
 from tests.support.bench import Bench, oven
 
 
 def read(payload, key="measurement", **table):
-    (tap,) = (each for each in loop_taps(LoopSettings.model_validate(oven(**table))) if each.key == key)
-    return tap.read(Payload(payload if isinstance(payload, bytes) else payload.encode()))
+    (subscription,) = (
+        each for each in loop_subscriptions(LoopSettings.model_validate(oven(**table))) if each.key == key
+    )
+    return subscription.read(Payload(payload if isinstance(payload, bytes) else payload.encode()))
 
 
 def refusal(*arguments, **table):

@@ -13,8 +13,8 @@ from service.offline.simulate.plant import choose_plant
 from service.plants.lags import Dynamics
 from service.storage import recording
 from tests.support.bench import OVEN_MODEL, oven, oven_plant
+from tests.support.recorded import TapedBench
 from tests.support.rig import ROOT, write_config
-from tests.support.taped import TapedBench
 
 TABLES = {
     "message": oven(),
@@ -42,7 +42,7 @@ def rewrite(path, line, change):
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_each_piece_replays_bit_for_bit_by_itself(tmp_path, replay, name):
+def test_each_segment_replays_bit_for_bit_by_itself(tmp_path, replay, name):
     bench = TapedBench(tmp_path / "oven", TABLES[name], None if name == "message" else OVEN_MODEL)
     bench.work([170, 180, 190, 170, 180])
     bench.feed(inputs.Link(False))
@@ -56,7 +56,7 @@ def test_each_piece_replays_bit_for_bit_by_itself(tmp_path, replay, name):
     assert sum(each["matched"] for each in results) == len(bench.sent) == replay(tmp_path)["matched"]
 
 
-def test_pieces_of_a_loop_with_several_channels_replay_bit_for_bit(tmp_path, replay):
+def test_segments_of_a_loop_with_several_channels_replay_bit_for_bit(tmp_path, replay):
     table = (
         load_settings(ROOT / "examples" / "column.toml", {}).loops["column"].model_dump(exclude_unset=True)
     )
@@ -82,7 +82,7 @@ def test_one_wrong_bit_is_found_and_placed(tmp_path, replay, selftune):
 
     rewrite(tmp_path / "00000002.recording", 3, nudge)
     result = replay(tmp_path, status=1)
-    assert (result["difference"]["sample"], result["difference"]["piece"]) == (70, "00000002.recording")
+    assert (result["difference"]["sample"], result["difference"]["segment"]) == (70, "00000002.recording")
     assert result["matched"] == 60 + 9 + 60
     assert "first differ at 2027-01-15T08:11:30.000+00:00, sample 70" in selftune("replay", tmp_path)[1]
 
@@ -96,7 +96,7 @@ def test_a_snapshot_that_no_longer_restores_leaves_the_stored_model(tmp_path, re
     assert result["model"]["gain"] == pytest.approx(3, rel=0.05)
 
 
-def test_damage_is_told_and_the_next_piece_is_exact(tmp_path, replay):
+def test_damage_is_told_and_the_next_segment_is_exact(tmp_path, replay):
     TapedBench(tmp_path, oven()).work([180, 190], 150)
     first = tmp_path / "00000001.recording"
     first.write_bytes(first.read_bytes().replace(b'"reading"', b'"reeding"', 1))
@@ -144,7 +144,7 @@ def test_identify_keeps_to_the_newest_units(tmp_path, selftune):
     _, out, _ = selftune("identify", "oven", "--input=command", "--output=measurement", *structure, "--json")
     result = json.loads(out)
     assert (result["samples"], result["model"]["gain"]) == (179, pytest.approx(3, rel=0.02))
-    assert "Left out 1 older piece" in result["warnings"][0]
+    assert "Left out 1 older segment" in result["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,8 @@ def test_a_flag_outlives_a_stall_but_its_retained_copy_does_not_outlive_the_conn
         broker.freeze()
         wait_until(lambda: not runner.loop.linked)
         broker.thaw()
-        wait_until(lambda: runner.loop.linked and sensor.doubted)
-        assert sensor.vouched
+        wait_until(lambda: runner.loop.linked and sensor.maybe_stale)
+        assert sensor.known_online
 
         broker.kill()
         wait_until(lambda: not runner.loop.linked)
@@ -32,6 +32,6 @@ def test_a_flag_outlives_a_stall_but_its_retained_copy_does_not_outlive_the_conn
             heard = runner.inputs
             service.events.call_soon_threadsafe(service.fleet.receive, "plant/oven/status", b"online", True)
             wait_until(lambda: runner.inputs > heard)
-            assert not sensor.vouched
+            assert not sensor.known_online
             device.publish("plant/oven/status", "online")
-            wait_until(lambda: sensor.vouched)
+            wait_until(lambda: sensor.known_online)

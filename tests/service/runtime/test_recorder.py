@@ -16,8 +16,8 @@ from tests.support.waiting import wait_until
 
 
 def recorded_commands(folder):
-    pieces = open_recording(folder, lambda _: None) if any(folder.glob("*.recording")) else []
-    entries = (entry for piece in pieces for entry in piece.entries() if isinstance(entry, Entry))
+    segments = open_recording(folder, lambda _: None) if any(folder.glob("*.recording")) else []
+    entries = (entry for segment in segments for entry in segment.entries() if isinstance(entry, Entry))
     return [value for entry in entries for _, value in entry.commands]
 
 
@@ -104,7 +104,7 @@ def test_control_outlasts_the_disk_and_recording_resumes(
         wait_until(lambda: len(recorded_commands(tmp_path / "recordings" / "oven")) == 20)
         healthy.clear()
         drive(peer, plant, 300)
-        assert sum(len(each.entries) for each in service.fleet.runners["oven"].tape._stretches) <= 100
+        assert sum(len(each.entries) for each in service.fleet.runners["oven"].buffer._chunks) <= 100
         assert "Control goes on" in peer.event("recording_failed")["reason"]
         healthy.set()
         peer.event("recording_recovered")

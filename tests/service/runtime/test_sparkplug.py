@@ -27,7 +27,7 @@ REBIRTH = ("Node Control/Rebirth", "Boolean", True)
 def _impatient(monkeypatch):
     """The rate of requests has tests of its own, and a loaded machine is not a node that fails to answer."""
     monkeypatch.setattr(session, "REBIRTH_INTERVAL", 0.5)
-    monkeypatch.setattr(session, "BIRTH_PATIENCE", 3600)
+    monkeypatch.setattr(session, "BIRTH_TIMEOUT", 3600)
 
 
 def behind_node(table, measured="Zone 1/Temperature", commanded="Zone 1/Heater", **command):

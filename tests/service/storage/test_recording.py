@@ -12,11 +12,11 @@ from service.config.load import load_settings
 from service.loop import inputs
 from service.loop.checkpoint import save_checkpoint
 from service.loop.loop import Loop
-from service.storage.recording import INPUTS, Damage, Entry, Opening, Piece, RecordingError, encode_opening
+from service.storage.recording import INPUTS, Damage, Entry, Opening, RecordingError, Segment, encode_opening
 from service.storage.recording_folder import folder_of, open_recording
 from tests.support.bench import oven
+from tests.support.recorded import TapedBench
 from tests.support.rig import ROOT
-from tests.support.taped import TapedBench
 
 # Written once, and never again: it stands for what users have on their disks.
 VERSION_1 = Path(__file__).parent / "recordings" / "version-1.recording"
@@ -38,8 +38,8 @@ VERSION_1_FIELDS = {
 }
 
 
-def plain(piece):
-    return json.dumps(list(piece.entries()))
+def plain(segment):
+    return json.dumps(list(segment.entries()))
 
 
 def test_every_input_has_a_name_and_keeps_its_fields():
@@ -49,9 +49,9 @@ def test_every_input_has_a_name_and_keeps_its_fields():
 
 
 def test_version_1_opens_whole():
-    piece = Piece.open(VERSION_1)
-    entries = list(piece.entries())
-    assert (piece.loop, piece.settings.sample_time, piece.facts["model"]["delay"]) == ("oven", 10, 2)
+    segment = Segment.open(VERSION_1)
+    entries = list(segment.entries())
+    assert (segment.loop, segment.settings.sample_time, segment.facts["model"]["delay"]) == ("oven", 10, 2)
     assert {type(each.event) for each in entries} == {INPUTS[name] for name in VERSION_1_FIELDS}
     samples = [each for each in entries if each.sample]
     assert len(samples) == 120
@@ -72,21 +72,21 @@ def test_version_1_replays_and_gives_the_plant(selftune):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_piece_saved_by_an_editor_reads_the_same(tmp_path, encoding):
+def test_a_segment_saved_by_an_editor_reads_the_same(tmp_path, encoding):
     (tmp_path / "copy").write_text(VERSION_1.read_text() + "\n", encoding, newline="\r\n")
-    assert plain(Piece.open(tmp_path / "copy")) == plain(Piece.open(VERSION_1))
+    assert plain(Segment.open(tmp_path / "copy")) == plain(Segment.open(VERSION_1))
 
 
-def test_a_piece_cut_anywhere_gives_what_came_before_or_a_clear_error(tmp_path):
-    raw, whole = VERSION_1.read_bytes(), plain(Piece.open(VERSION_1))
+def test_a_segment_cut_anywhere_gives_what_came_before_or_a_clear_error(tmp_path):
+    raw, whole = VERSION_1.read_bytes(), plain(Segment.open(VERSION_1))
     heading = raw.index(b"\n", raw.index(b"\n") + 1)
     for cut in [0, 5, heading - 1, heading + 9, *np.random.default_rng(0).integers(heading, len(raw), 30)]:
         (tmp_path / "cut").write_bytes(raw[:cut])
         if cut < heading:
             with pytest.raises(RecordingError, match=r"not a recording|heading cannot be read"):
-                Piece.open(tmp_path / "cut")
+                Segment.open(tmp_path / "cut")
             continue
-        entries = list(Piece.open(tmp_path / "cut").entries())
+        entries = list(Segment.open(tmp_path / "cut").entries())
         assert all(each.torn for each in entries if isinstance(each, Damage))
         assert whole.startswith(json.dumps([each for each in entries if isinstance(each, Entry)])[:-1])
 
@@ -94,15 +94,15 @@ def test_a_piece_cut_anywhere_gives_what_came_before_or_a_clear_error(tmp_path):
 def test_a_later_version_says_so(tmp_path):
     (tmp_path / "later").write_bytes(VERSION_1.read_bytes().replace(b"recording 1", b"recording 2"))
     with pytest.raises(RecordingError, match="upgrade selftune"):
-        Piece.open(tmp_path / "later")
+        Segment.open(tmp_path / "later")
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
 def test_the_settings_of_every_example_come_back(tmp_path, example):
     for name, settings in load_settings(example, {}).loops.items():
         opening = Opening(name, settings, save_checkpoint(Loop(name, settings)), 0.0, 0.0)
-        (tmp_path / "piece").write_bytes(encode_opening(opening, None))
-        again = Piece.open(tmp_path / "piece").settings
+        (tmp_path / "segment").write_bytes(encode_opening(opening, None))
+        again = Segment.open(tmp_path / "segment").settings
         assert encode_opening(opening._replace(settings=again), None) == encode_opening(opening, None)
 
 
@@ -113,9 +113,9 @@ def test_topics_templates_and_bad_payloads_are_withheld(tmp_path):
     bench = TapedBench(tmp_path, table)
     bench.feed(inputs.BadPayload(0, "'hunter2' is not a number"))
     bench.work([180], 5)
-    (piece,) = open_recording(tmp_path, pytest.fail)
-    assert "bad_reading" in plain(piece)
-    assert "hunter2" not in piece.path.read_text() + repr(piece.snapshot())
+    (segment,) = open_recording(tmp_path, pytest.fail)
+    assert "bad_reading" in plain(segment)
+    assert "hunter2" not in segment.path.read_text() + repr(segment.snapshot())
 
 
 def test_the_folder_never_passes_its_limit_and_keeps_the_newest(tmp_path):
@@ -125,16 +125,16 @@ def test_the_folder_never_passes_its_limit_and_keeps_the_newest(tmp_path):
         bench.run(20)
         bench.flush()
         assert sum(path.stat().st_size for path in tmp_path.glob("*.recording")) <= 200_000
-        if bench.tape.folder.piece_is_full:
+        if bench.buffer.folder.segment_is_full:
             bench.rotate()
-    pieces = open_recording(tmp_path, pytest.fail)
-    kept = [value for piece in pieces for entry in piece.entries() for _, value in entry.commands]
+    segments = open_recording(tmp_path, pytest.fail)
+    kept = [value for segment in segments for entry in segment.entries() for _, value in entry.commands]
     assert 100 < len(kept) < 2000
     assert kept == [value for _, value in bench.sent[-len(kept) :]]
     assert (tmp_path / "notes.txt").exists()
 
 
-def test_a_removed_piece_is_not_continued(tmp_path):
+def test_a_removed_segment_is_not_continued(tmp_path):
     bench = TapedBench(tmp_path / "oven", oven()).work([180], 5)
     shutil.rmtree(tmp_path / "oven")
     bench.run(1)

@@ -14,12 +14,12 @@ from service.config.loop import LoopSettings
 from service.config.settings import Settings
 from service.config.sparkplug import Address
 from service.loop.inputs import Availability, BadPayload, Inhibit, Readback, Reading
+from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.payloads import MAX_PAYLOAD_BYTES
 from service.mqtt.sparkplug.codec import MAX_METRICS
 from service.mqtt.sparkplug.host import Host
-from service.mqtt.sparkplug.session import BIRTH_PATIENCE, REBIRTH_INTERVAL, SILENT_REBIRTH_INTERVAL
+from service.mqtt.sparkplug.session import BIRTH_TIMEOUT, REBIRTH_INTERVAL, SILENT_REBIRTH_INTERVAL
 from service.mqtt.sparkplug.signals import MetricCommand, payload_for
-from service.mqtt.taps import loop_taps
 from tests.support import sparkplug as wire
 from tests.support.sparkplug import DOUBLE, bd_seq, field, fields, instance, metric, payload
 
@@ -41,14 +41,26 @@ class Rig:
 
     def __init__(self, **keys):
         settings = LoopSettings.model_validate(table(**keys))
-        self.taps, self.command = list(loop_taps(settings)), MetricCommand(settings.command[0])
+        self.subscriptions, self.command = (
+            list(loop_subscriptions(settings)),
+            MetricCommand(settings.command[0]),
+        )
         self.host, self.now, self.sequence = Host(), 0.0, 0
-        self.host.follow(0.0, [each.sparkplug for each in self.taps if each.sparkplug])
+        self.host.follow(0.0, [each.sparkplug for each in self.subscriptions if each.sparkplug])
         self.session = self.host.sessions[NODE]
 
     def inputs(self, news):
-        pairs = [(tap, each) for each in news for tap in self.taps if tap.sparkplug == each.device.address]
-        events = [tap.read(found) for tap, each in pairs if (found := payload_for(tap, each))]
+        pairs = [
+            (subscription, each)
+            for each in news
+            for subscription in self.subscriptions
+            if subscription.sparkplug == each.device.address
+        ]
+        events = [
+            subscription.read(found)
+            for subscription, each in pairs
+            if (found := payload_for(subscription, each))
+        ]
         return [each for each in events if each is not None]
 
     def raw(self, verb, raw, address=OVEN, retained=False):
@@ -168,9 +180,9 @@ def test_a_devices_death_lasts_until_its_own_birth(rig):
 
 
 def test_a_rebirth_is_no_outage_unless_the_device_is_left_out(rig):
-    assert rig.birth() + rig.wait(BIRTH_PATIENCE) == [ONLINE, Reading(0, 20)]
+    assert rig.birth() + rig.wait(BIRTH_TIMEOUT) == [ONLINE, Reading(0, 20)]
     assert rig.raw("BIRTH", payload(0, bd_seq(7)), NODE) == []
-    assert "not been born again" in why(rig.wait(BIRTH_PATIENCE))
+    assert "not been born again" in why(rig.wait(BIRTH_TIMEOUT))
     assert "no birth certificate" in rig.host.device(OVEN).absence
 
 
@@ -198,11 +210,11 @@ def test_after_a_missed_message_new_values_count_but_held_ones_do_not(rig):
     rig.sequence += 1
     assert rig.data(21) == [Reading(0, 21)]
     assert rig.asks()
-    assert rig.wait(BIRTH_PATIENCE) == []
+    assert rig.wait(BIRTH_TIMEOUT) == []
     rig.sequence += 1
     assert rig.send("DATA", metric(value=50, alias=2)) == []
     assert not rig.asks()
-    assert "may have been missed" in why(rig.wait(BIRTH_PATIENCE))
+    assert "may have been missed" in why(rig.wait(BIRTH_TIMEOUT))
     rig.wait(REBIRTH_INTERVAL)
     assert rig.asks()
 

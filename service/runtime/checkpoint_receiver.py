@@ -9,17 +9,17 @@ from functools import partial
 
 from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
-from service.mqtt.claims import Claim
 from service.mqtt.connection import Connection
+from service.mqtt.leases import Lease
 from service.mqtt.topics import Topics
 from service.runtime.threads import in_thread
-from service.storage import parcel
+from service.storage import checkpoint_message
 from service.storage.checkpoint_file import lacks_learning
 
 log = logging.getLogger(__name__)
 
 # Seconds without a hand-over after which the rest are not coming. The loops have no writer meanwhile.
-PATIENCE = 2.0
+HAND_OVER_TIMEOUT = 2.0
 # Seconds for which a loop that is new to this instance is not driven while its checkpoint may be on the way.
 # One that comes later replaces the running loop, which by then has moved the actuator.
 GRACE = 1.0
@@ -29,7 +29,7 @@ BATCH = 50
 MAX_REQUESTS = 1000
 
 
-class Reception:
+class CheckpointReceiver:
     """One fetch. Its subscriptions end with `close`."""
 
     def __init__(self, connection: Connection, topics: Topics, names: Iterable[str]) -> None:
@@ -45,10 +45,10 @@ class Reception:
         self._handed: dict[str, bytes] = {}
         self._offline: set[str] = set()
         self._progress = asyncio.Event()
-        self._holding = self._claimed = False
+        self._holding = self._leased = False
         self._late: set[str] = set()
         self._requests: deque[tuple[str, bytes]] = deque(maxlen=MAX_REQUESTS)
-        """Those that came after our claim, which the last owner's checkpoint cannot hold."""
+        """Those that came after our lease, which the last owner's checkpoint cannot hold."""
 
     def close(self) -> None:
         self._connection.stop_listening(self._listening)
@@ -62,18 +62,18 @@ class Reception:
         if patient and self._connection.retains:
             await self.await_whole(self._checkpoints.values())
 
-    async def prepare_to_claim(self) -> None:
+    async def prepare_to_lease(self) -> None:
         self._holding = True
         await self._listen([self._topics.hand_over("+"), self._topics.statuses, self._topics.requests])
 
-    async def await_hand_overs(self, names: Collection[str], claims: Iterable[Claim]) -> None:
-        """For those of `names` that a live instance had. A killed one leaves its claim, but also its will."""
-        live = [each for each in claims if self._topics.status_of(each.instance) not in self._offline]
-        awaited = {name for claim in live for name in claim.loops if name in names}
+    async def await_hand_overs(self, names: Collection[str], leases: Iterable[Lease]) -> None:
+        """For those of `names` that a live instance had. A killed one leaves its lease, but also its will."""
+        live = [each for each in leases if self._topics.status_of(each.instance) not in self._offline]
+        awaited = {name for lease in live for name in lease.loops if name in names}
         count = -1
         while count < len(self._handed) and not awaited <= self._handed.keys():
             count = len(self._handed)
-            await self._await(partial(self._has_more_hand_overs, count), PATIENCE)
+            await self._await(partial(self._has_more_hand_overs, count), HAND_OVER_TIMEOUT)
         if missing := awaited - self._handed.keys():
             log.warning(
                 "%d loops were not handed over, and resume from their last checkpoints.", len(missing)
@@ -85,11 +85,11 @@ class Reception:
         return list(self._requests)
 
     def expect_late(self, names: Iterable[str]) -> set[str]:
-        """Those of `names` for which nothing has come, and for which `latecomers` is to wait."""
+        """Those of `names` for which nothing has come, and for which `late_arrivals` is to wait."""
         self._late = {name for name in names if name not in self._saved and name not in self._handed}
         return set(self._late)
 
-    async def latecomers(self) -> list[str]:
+    async def late_arrivals(self) -> list[str]:
         def come() -> list[str]:
             return [name for name in self._late if name in self._saved or name in self._handed]
 
@@ -125,9 +125,9 @@ class Reception:
         self._progress.set()
         return True
 
-    def editions(self, name: str) -> tuple[int | None, int | None]:
+    def sequence_numbers(self, name: str) -> tuple[int | None, int | None]:
         """Of the loop's checkpoint and learning state on the broker."""
-        return _edition(self._saved.get(name, b"")), _edition(self._learning.get(name, b""))
+        return _sequence_number(self._saved.get(name, b"")), _sequence_number(self._learning.get(name, b""))
 
     async def successors(self, loops: list[Loop]) -> dict[str, Loop]:
         """Those of `loops` that another instance left in a newer state, built anew in that state."""
@@ -149,10 +149,12 @@ class Reception:
             (self._saved.get(loop.name), loop.sequence_number),
         ):
             try:
-                if payload and parcel.sequence_number(payload) > after:
+                if payload and checkpoint_message.sequence_number(payload) > after:
                     moved = Loop(loop.name, loop.settings, loop.given_model)
                     learning = [self._learning.get(loop.name, b"")]
-                    fits = restore_checkpoint(moved, parcel.with_learning(parcel.unpack(payload), learning))
+                    fits = restore_checkpoint(
+                        moved, checkpoint_message.with_learning(checkpoint_message.unpack(payload), learning)
+                    )
                     return (moved if fits or loop.model is None else None), trouble
             except Exception as error:
                 trouble.append(f"The checkpoint from the broker is not used: {error}.")
@@ -169,12 +171,12 @@ class Reception:
             self._partial[name] = False
             # What is wrong with it is told when it is used.
             with suppress(ValueError, LookupError, TypeError):
-                self._partial[name] = lacks_learning(parcel.unpack(self._saved[name]))
+                self._partial[name] = lacks_learning(checkpoint_message.unpack(self._saved[name]))
         return not self._partial[name]
 
-    async def _await(self, condition: Callable[[], bool], patience: float | None) -> None:
+    async def _await(self, condition: Callable[[], bool], seconds: float | None) -> None:
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(seconds):
                 while not condition():
                     self._progress.clear()
                     await self._progress.wait()
@@ -186,13 +188,13 @@ class Reception:
     def _overhear(self, topic: str, payload: bytes, retained: bool) -> None:
         if payload == b"offline" and topic.startswith(self._topics.instances):
             self._offline.add(topic)
-        elif topic == self._topics.claim and self._holding and not (retained or self._claimed):
-            # Our own claim, come back: the last owner has obeyed what came before it.
-            self._claimed = True
+        elif topic == self._topics.lease and self._holding and not (retained or self._leased):
+            # Our own lease, come back: the last owner has obeyed what came before it.
+            self._leased = True
             self._requests.clear()
 
 
-def _edition(payload: bytes) -> int | None:
+def _sequence_number(payload: bytes) -> int | None:
     with suppress(ValueError):
-        return parcel.sequence_number(payload)
+        return checkpoint_message.sequence_number(payload)
     return None

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 
-from service.runtime.replays import Replays
+from service.runtime.retained_requests import RetainedRequests
 from tests.support.bench import Bench, oven
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.rig import Peer, Service
@@ -17,7 +17,7 @@ SETPOINT = "selftune/loops/oven/set/setpoint"
 def test_a_bridge_that_reconnects_does_not_bring_back_a_retained_setpoint(
     tmp_path, broker, peer, client, monkeypatch
 ):
-    monkeypatch.setattr("service.runtime.replays.RETAINED_WITHIN", 0)
+    monkeypatch.setattr("service.runtime.retained_requests.RETAINED_WITHIN", 0)
     (tmp_path / "far").mkdir()
     stored = f"persistence true\npersistence_location {tmp_path}/far/\n"
     bridge = f"connection far\naddress 127.0.0.1:{broker.port}\ntopic selftune/loops/+/set/+ out 0\n"
@@ -37,7 +37,7 @@ def test_a_bridge_that_reconnects_does_not_bring_back_a_retained_setpoint(
 
 
 @pytest.mark.parametrize(
-    ("had_orders", "messages", "obeyed"),
+    ("had_requests", "messages", "obeyed"),
     [
         (False, "r90 r20 r90", "r90 r20 r90"),
         (False, "r90 20 r90 90", "r90 20 90"),
@@ -46,10 +46,10 @@ def test_a_bridge_that_reconnects_does_not_bring_back_a_retained_setpoint(
     ],
     ids=["all retained", "replayed", "of unknown age", "of unknown age after a restart"],
 )
-def test_a_new_retained_request_is_obeyed_and_an_old_one_is_not(had_orders, messages, obeyed):
-    bench, replays = Bench(oven()), Replays()
+def test_a_new_retained_request_is_obeyed_and_an_old_one_is_not(had_requests, messages, obeyed):
+    bench, replays = Bench(oven()), RetainedRequests()
     replays.subscribed = -100
-    if had_orders:
+    if had_requests:
         bench.request("setpoint", 20)
     passed = [
         each
@@ -60,7 +60,7 @@ def test_a_new_retained_request_is_obeyed_and_an_old_one_is_not(had_orders, mess
 
 
 def test_what_a_slow_broker_replays_after_the_subscription_is_not_obeyed():
-    loop, replays = Bench(oven()).loop, Replays()
+    loop, replays = Bench(oven()).loop, RetainedRequests()
     replays.subscribed = 0
     assert replays.is_replay(loop, "setpoint", b"90", True, 0.5)
     assert replays.is_replay(loop, "setpoint", b"90", True, 500)

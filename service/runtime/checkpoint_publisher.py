@@ -2,7 +2,7 @@
 
 Each checkpoint is also published, retained, and its learning state apart from it as on disk. A loop that
 yields is handed over as it stands at that moment. A loop in standby keeps its owner's latest, in case it
-comes back. `Reception` is the other end.
+comes back. `CheckpointReceiver` is the other end.
 """
 
 import asyncio
@@ -17,18 +17,18 @@ from service.loop.checkpoint import Checkpoint, restore_checkpoint, save_checkpo
 from service.loop.loop import Loop
 from service.mqtt.connection import Connection
 from service.mqtt.topics import Topics
-from service.runtime.save_plan import Mark, Save, SavePlan
+from service.runtime.save_plan import Fingerprint, Save, SavePlan
 from service.runtime.threads import in_thread
-from service.storage import parcel
+from service.storage import checkpoint_message
 from service.storage.checkpoint_file import TAG, without_learning
 
 log = logging.getLogger(__name__)
 
 
-class Courier:
+class CheckpointPublisher:
     def __init__(self, settings: StateSettings, connection: Connection, topics: Topics) -> None:
         self.enabled, self._connection, self._topics = bool(settings.broker), connection, topics
-        self._parting: asyncio.Queue[tuple[str, Checkpoint]] = asyncio.Queue()
+        self._hand_overs: asyncio.Queue[tuple[str, Checkpoint]] = asyncio.Queue()
         self._plans: defaultdict[str, SavePlan] = defaultdict(partial(SavePlan, settings.interval))
         self._learning_sent: dict[str, int] = {}
         self.followed: dict[str, bytes] = {}
@@ -37,7 +37,7 @@ class Courier:
         """Loops of which the broker may yet deliver a checkpoint. Ours must not replace it."""
 
     def stamp(self, loop: Loop, checkpoint: Checkpoint) -> None:
-        """Give both a new edition. Out of touch, a loop keeps its own: the broker may know more."""
+        """Give both a new sequence number. Out of touch, a loop keeps its own: the broker may know more."""
         if self._connection.up and loop.name not in self.awaited:
             checkpoint["facts"]["edition"] = loop.sequence_number = max(
                 loop.sequence_number + 1, time.time_ns()
@@ -54,21 +54,21 @@ class Courier:
         return None
 
     def reconcile(self, loop: Loop, held: int | None, learning: int | None) -> bool:
-        """Given the editions that the broker has, whether the loop must be sent again."""
+        """Given the sequence numbers that the broker has, whether the loop must be sent again."""
         if held == loop.sequence_number and learning == self._learning_sent.get(loop.name, learning):
             return False
         self._plans[loop.name].forget()
         return True
 
-    def decide(self, name: str, mark: Mark, urgent: bool) -> Save | None:
+    def decide(self, name: str, fingerprint: Fingerprint, urgent: bool) -> Save | None:
         if self.enabled and self._connection.up and self._connection.retains and name not in self.awaited:
-            return self._plans[name].decide(time.monotonic(), mark, urgent)
+            return self._plans[name].decide(time.monotonic(), fingerprint, urgent)
         return None
 
     async def send(self, loop: Loop, checkpoint: Checkpoint, save: Save) -> None:
         name, checkpoint = loop.name, checkpoint | {TAG: save.tag}
-        learning = await in_thread(parcel.pack_whole, checkpoint) if save.learning else b""
-        payload = await in_thread(parcel.pack_whole, without_learning(checkpoint))
+        learning = await in_thread(checkpoint_message.pack_whole, checkpoint) if save.learning else b""
+        payload = await in_thread(checkpoint_message.pack_whole, without_learning(checkpoint))
         # While it was packed, the loop may have yielded or been saved again, or the connection been lost.
         current = loop.owner is None and loop.sequence_number == checkpoint["facts"]["edition"]
         if not (current and self._connection.up and name not in self.awaited):
@@ -82,7 +82,7 @@ class Courier:
     def _offer(self, topic: str, payload: bytes) -> None:
         limit = self._connection.largest_payload(topic)
         # One that is over the broker's limit is left to the connection, which withholds it and says so.
-        if len(payload) <= parcel.MAX_BYTES or len(payload) > limit:
+        if len(payload) <= checkpoint_message.MAX_BYTES or len(payload) > limit:
             self._connection.publish(topic, payload, retain=True)
 
     def unfollow(self, name: str) -> tuple[bytes, bytes]:
@@ -98,7 +98,7 @@ class Courier:
             self.followed.setdefault(topic, b"")
         try:
             if self._connection.up:
-                self._parting.put_nowait((loop.name, self.save_checkpoint(loop)))
+                self._hand_overs.put_nowait((loop.name, self.save_checkpoint(loop)))
         except Exception:
             log.exception("%s: The loop cannot be handed over.", loop.name)
 
@@ -107,9 +107,9 @@ class Courier:
         what its owner learned."""
         payload, learning = self.unfollow(loop.name)
         try:
-            if payload and parcel.sequence_number(payload) > loop.sequence_number:
+            if payload and checkpoint_message.sequence_number(payload) > loop.sequence_number:
                 left = Loop(loop.name, loop.settings, loop.given_model)
-                checkpoint = parcel.with_learning(parcel.unpack(payload), [learning])
+                checkpoint = checkpoint_message.with_learning(checkpoint_message.unpack(payload), [learning])
                 if restore_checkpoint(left, checkpoint) and left.model is not None:
                     left.tuner.gap()
                     loop.use_tuner(left.tuner)
@@ -119,12 +119,12 @@ class Courier:
 
     async def run(self) -> None:
         while True:
-            await self._send_parting(*await self._parting.get())
+            await self._send_hand_over(*await self._hand_overs.get())
 
     async def leave(self, loops: Iterable[Loop]) -> None:
         """On stopping: the last checkpoints, for whoever has the loops next."""
-        while not self._parting.empty():
-            await self._send_parting(*self._parting.get_nowait())
+        while not self._hand_overs.empty():
+            await self._send_hand_over(*self._hand_overs.get_nowait())
         for loop in loops:
             if not _is_blank(loop):
                 self.awaited.discard(loop.name)
@@ -134,13 +134,15 @@ class Courier:
                     loop.name, self._topics.checkpoint(loop.name), self.save_checkpoint(loop), True
                 )
 
-    async def _send_parting(self, name: str, checkpoint: Checkpoint) -> None:
+    async def _send_hand_over(self, name: str, checkpoint: Checkpoint) -> None:
         await self._send_whole(name, self._topics.hand_over(name), checkpoint, False)
 
     async def _send_whole(self, name: str, topic: str, checkpoint: Checkpoint, retain: bool) -> None:
-        limit = min(parcel.MAX_BYTES, self._connection.largest_payload(topic))
+        limit = min(checkpoint_message.MAX_BYTES, self._connection.largest_payload(topic))
         try:
-            self._connection.publish(topic, await in_thread(parcel.pack, checkpoint, limit), retain)
+            self._connection.publish(
+                topic, await in_thread(checkpoint_message.pack, checkpoint, limit), retain
+            )
         except Exception as error:
             log.error("%s: The checkpoint cannot be sent to the broker: %s.", name, error)
 

@@ -12,7 +12,7 @@ from service.config.loop import LoopSettings
 from service.loop.checkpoint import save_checkpoint
 from service.loop.loop import Loop
 from service.runtime.build import resume
-from service.runtime.save_plan import BLOCK, Mark, SavePlan
+from service.runtime.save_plan import BLOCK, Fingerprint, SavePlan
 from service.storage.checkpoint_file import CheckpointFiles, decode, encode
 from tests.support.bench import Bench, oven, oven_plant
 from tests.support.rig import Service
@@ -58,9 +58,9 @@ def test_samples_of_a_held_value_are_not_written(tmp_path, broker, peer):
         peer.publish("plant/oven/measurement", "170")
 
         def written_in(samples):
-            written, end = service.fleet.keeper.written, service.state()["samples"] + samples
+            written, end = service.fleet.checkpoint_writer.written, service.state()["samples"] + samples
             wait_until(lambda: service.state()["samples"] > end)
-            return service.fleet.keeper.written - written
+            return service.fleet.checkpoint_writer.written - written
 
         wait_until(lambda: written_in(30) == 0, 10)
 
@@ -124,7 +124,7 @@ def test_a_burst_is_coalesced_and_its_end_and_any_news_are_saved_promptly(tmp_pa
         for step in range(1, 51):
             peer.request("oven", "setpoint", 100 + step)
         wait_until(lambda: on_disk(service).get("setpoint") == [150])
-        assert service.fleet.keeper.written <= 7
+        assert service.fleet.checkpoint_writer.written <= 7
         # More than the allowance for a burst.
         for mode in 11 * ["manual", "auto"]:
             peer.request("oven", "mode", mode)
@@ -136,7 +136,7 @@ def test_a_burst_is_coalesced_and_its_end_and_any_news_are_saved_promptly(tmp_pa
 def test_after_a_stop_the_loop_continues_bit_for_bit(tmp_path, broker, peer):
     with Service(tmp_path, broker, {"oven": oven()}, state={"interval": "10ms"}) as service:
         plant = oven_plant()
-        while service.fleet.keeper.written < 4:
+        while service.fleet.checkpoint_writer.written < 4:
             plant.advance(peer.exchange(plant.measure()))
     loops = service.fleet.runners["oven"].loop, resumed(tmp_path / "state")
     assert encode(save_checkpoint(loops[0])) == encode(save_checkpoint(loops[1]))
@@ -148,8 +148,8 @@ def test_a_checkpoint_never_names_the_learning_state_of_another_model(steps):
     plan, now, models = SavePlan(30), 0.0, {}
     for sample, (wait, model, urgent) in enumerate(steps):
         now += wait
-        mark = Mark(str(sample), sample, sample, (model,), (), has_model=True, faulted=False)
-        save = plan.decide(now, mark, urgent)
+        fingerprint = Fingerprint(str(sample), sample, sample, (model,), (), has_model=True, faulted=False)
+        save = plan.decide(now, fingerprint, urgent)
         assert save or not urgent
         if save:
             models |= {save.tag: model} if save.learning else {}
@@ -162,7 +162,7 @@ def test_the_worst_day_is_within_20_mb(blocks):
     """A new model with every sample, and a checkpoint of several channels."""
     plan, written = SavePlan(30), 0
     for now in range(0, 86_400, 10):
-        if save := plan.decide(now, Mark(str(now), now, now, (now,), (), True, False), urgent=False):
+        if save := plan.decide(now, Fingerprint(str(now), now, now, (now,), (), True, False), urgent=False):
             sizes = blocks * BLOCK, 13 * blocks * BLOCK * save.learning
             plan.record(now, save, *sizes)
             written += sum(sizes)

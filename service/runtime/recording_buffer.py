@@ -12,45 +12,45 @@ from service.storage.recording_folder import RecordingFolder
 
 # Entries that may wait for the disk: some 70 MB, shared out among the loops, and the least share.
 BACKLOG, LEAST_BACKLOG = 100_000, 100
-# A loop with this many entries waiting is written at once, so that a piece ends near its size.
-HURRY = 200
+# A loop with this many entries waiting is written at once, so that a segment ends near its size.
+FLUSH_AT = 200
 # Snapshots that may wait for the disk, for each loop.
-MAX_STRETCHES = 3
+MAX_CHUNKS = 3
 
 
 @dataclass
-class Stretch:
-    """Entries for one piece. With an `opening` they are its first."""
+class Chunk:
+    """Entries for one segment. With an `opening` they are its first."""
 
     opening: Opening | None = None
     continues: bool = False
     entries: list[Entry] = field(default_factory=list)
 
 
-class Tape:
+class RecordingBuffer:
     """One loop's recording. Where entries are lost it stops, and starts again from a new snapshot."""
 
     _loop: Loop
 
     def __init__(
-        self, folder: RecordingFolder, hurry: Callable[[], None], alarm: Callable[[str], None]
+        self, folder: RecordingFolder, flush_soon: Callable[[], None], alarm: Callable[[str], None]
     ) -> None:
-        self.folder, self._hurry, self._alarm = folder, hurry, alarm
+        self.folder, self._flush_soon, self._alarm = folder, flush_soon, alarm
         self.backlog = BACKLOG
         self.failed_at: float | None = None
-        self._stretches: list[Stretch] = []
+        self._chunks: list[Chunk] = []
         self._entries: list[Entry] | None = None  # None while stopped
         self._waiting = self._samples = self._gaps = 0
 
     def begin(self, loop: Loop, now: float, time: float) -> None:
-        """Start a piece from the loop as it is. `time` is `now` in seconds since 1970."""
+        """Start a segment from the loop as it is. `time` is `now` in seconds since 1970."""
         continues = self._entries is not None and loop is self._loop
         self._loop = loop
         self._entries = None
-        if len(self._stretches) < MAX_STRETCHES:
+        if len(self._chunks) < MAX_CHUNKS:
             opening = Opening(loop.name, loop.settings, save_checkpoint(loop), time, now)
-            self._stretches.append(Stretch(opening, continues))
-            self._entries = self._stretches[-1].entries
+            self._chunks.append(Chunk(opening, continues))
+            self._entries = self._chunks[-1].entries
         if not continues:
             self._samples, self._gaps = loop.event_log.samples, -1
 
@@ -69,8 +69,8 @@ class Tape:
         sample = self._sample() if event_log.samples != self._samples else None
         self._entries.append(Entry(now, event, commands, sample, tuple(event_log.events)))
         self._waiting += 1
-        if self._waiting >= min(HURRY, self.backlog // 2):
-            self._hurry()
+        if self._waiting >= min(FLUSH_AT, self.backlog // 2):
+            self._flush_soon()
         if self._waiting >= self.backlog:
             self._entries = None
             self.fail("the disk does not keep up", now)
@@ -88,20 +88,20 @@ class Tape:
             loop.inhibited,
         )
 
-    def take(self) -> list[Stretch]:
+    def take(self) -> list[Chunk]:
         """What waits to be written."""
-        taken, self._stretches, self._waiting = self._stretches, [], 0
+        taken, self._chunks, self._waiting = self._chunks, [], 0
         if self._entries is not None:
-            self._stretches.append(Stretch())
-            self._entries = self._stretches[-1].entries
+            self._chunks.append(Chunk())
+            self._entries = self._chunks[-1].entries
         return [each for each in taken if each.opening or each.entries]
 
-    def write(self, stretches: list[Stretch]) -> None:
+    def write(self, chunks: list[Chunk]) -> None:
         """Touches only the folder, so it can run in a thread."""
-        for stretch in stretches:
-            if stretch.opening:
-                self.folder.begin(stretch.opening, stretch.continues)
-            self.folder.append(stretch.entries)
+        for chunk in chunks:
+            if chunk.opening:
+                self.folder.begin(chunk.opening, chunk.continues)
+            self.folder.append(chunk.entries)
 
     def fail(self, why: str, now: float) -> None:
         """Raises the alarm once, however many tries fail."""
@@ -111,4 +111,4 @@ class Tape:
 
     def discard(self) -> None:
         """After a failed write, what waits would follow a hole."""
-        self._stretches, self._entries, self._waiting = [], None, 0
+        self._chunks, self._entries, self._waiting = [], None, 0

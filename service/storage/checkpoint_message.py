@@ -1,5 +1,5 @@
-"""A checkpoint as an MQTT payload: the line `selftune-parcel VERSION EDITION`, then the checkpoint
-file's bytes under zlib. The edition is outside, so that an old parcel need not be opened."""
+"""A checkpoint as an MQTT payload: the line `selftune-checkpoint_message VERSION SEQUENCE`, then the
+checkpoint file's bytes under zlib. The number is outside, so that an old one need not be opened."""
 
 import re
 import zlib
@@ -14,7 +14,7 @@ VERSION = 1
 # A broker hangs up on a packet over its limit. This leaves room for the topic under 128 KiB, which is the
 # least that is common.
 MAX_BYTES = 120 << 10
-# A parcel shrinks 2 to 20 times. This bounds what a false one can cost.
+# A checkpoint shrinks 2 to 20 times. This bounds what a false one can cost.
 MAX_OPENED_BYTES = 16 << 20
 # Most of a checkpoint is noisy floats, which the higher levels shrink little further.
 COMPRESSION = 1
@@ -53,11 +53,11 @@ def unpack(payload: bytes) -> dict[str, Any]:
     return checkpoint_file.decode(raw)
 
 
-def with_learning(checkpoint: dict[str, Any], parcels: Iterable[bytes]) -> dict[str, Any]:
-    """Undo `without_learning`, from whichever of `parcels` has the tag that `checkpoint` names.
+def with_learning(checkpoint: dict[str, Any], messages: Iterable[bytes]) -> dict[str, Any]:
+    """Undo `without_learning`, from whichever of `messages` has the tag that `checkpoint` names.
     If none does, the loop resumes on its model."""
     if checkpoint_file.lacks_learning(checkpoint):
-        for payload in parcels:
+        for payload in messages:
             with suppress(CheckpointError):
                 whole = unpack(payload)
                 if whole.get(checkpoint_file.TAG) == checkpoint[checkpoint_file.TAG]:

@@ -15,7 +15,7 @@ Read = Callable[[Payload], Input | None]
 _Value = TypeVar("_Value")
 
 
-class Tap(NamedTuple):
+class Subscription(NamedTuple):
     key: str
     """Where the topic is configured, as in `measurement.availability`."""
     topic: str
@@ -24,34 +24,34 @@ class Tap(NamedTuple):
     overheard: bool = False
     """The command topic itself, which is of use only while someone else drives."""
     sparkplug: Address | None = None
-    """Where this is given, the tap reads news of that device and not the topic's payloads."""
+    """Where this is given, it reads news of that device and not the topic's payloads."""
     metric: str | None = None
     """None for the device's births and deaths."""
 
     @property
-    def subscription(self) -> str:
+    def topic_filter(self) -> str:
         return self.sparkplug.subscription if self.sparkplug else self.topic
 
 
-def loop_taps(settings: LoopSettings) -> Iterator[Tap]:
+def loop_subscriptions(settings: LoopSettings) -> Iterator[Subscription]:
     """Flags and readbacks come first, so that a message which carries them with a measurement counts
     for that sample."""
     if settings.inhibit:
         read = _reader("inhibit", FlagReader(settings.inhibit), Inhibit)
-        yield _tap("inhibit", settings.inhibit.topic, settings.inhibit, read)
+        yield _subscription("inhibit", settings.inhibit.topic, settings.inhibit, read)
     for index, command in enumerate(settings.command):
         if command.readback or command.topic:
-            yield _readback_tap(index, command)
+            yield _readback(index, command)
     sensors: list[SensorSettings] = [*settings.measurement, *settings.disturbance]
     for index, sensor in reversed(list(enumerate(sensors))):
         measured = index < len(settings.measurement)
         key = _key("measurement" if measured else "disturbance", sensor.name)
-        yield from _availability_taps(f"{key}.availability", index, sensor)
-        yield _sensor_tap(key, index, sensor, measured)
+        yield from _availability(f"{key}.availability", index, sensor)
+        yield _sensor(key, index, sensor, measured)
 
 
-def _tap(key: str, topic: str, where: Endpoint, read: Read, overheard: bool = False) -> Tap:
-    return Tap(key, topic, read, overheard, where.address, where.metric)
+def _subscription(key: str, topic: str, where: Endpoint, read: Read, overheard: bool = False) -> Subscription:
+    return Subscription(key, topic, read, overheard, where.address, where.metric)
 
 
 def _key(role: str, name: str | None) -> str:
@@ -66,7 +66,7 @@ def _as_ends(word: Callable[[object], bool | None], ends: tuple[float, float]) -
     return lambda value: None if (on := word(value)) is None else ends[on]
 
 
-def _sensor_tap(key: str, index: int, settings: SensorSettings, measured: bool) -> Tap:
+def _sensor(key: str, index: int, settings: SensorSettings, measured: bool) -> Subscription:
     switch = None if measured else _as_ends(to_contact, settings.range)
     number = NumberReader(settings, settings.unit, switch)
     stamp = StampReader(settings.timestamp) if settings.timestamp else None
@@ -80,10 +80,10 @@ def _sensor_tap(key: str, index: int, settings: SensorSettings, measured: bool) 
         except ValueError as error:
             return _bad(key, index, error)
 
-    return _tap(key, settings.topic, settings, read)
+    return _subscription(key, settings.topic, settings, read)
 
 
-def _availability_taps(key: str, index: int, sensor: SensorSettings) -> Iterator[Tap]:
+def _availability(key: str, index: int, sensor: SensorSettings) -> Iterator[Subscription]:
     """A sensor is online while its flag says so, and the Sparkplug devices of both are alive."""
     flag = sensor.availability
     addresses = {each.address: each.topic for each in (flag, sensor) if each and each.address}
@@ -107,9 +107,11 @@ def _availability_taps(key: str, index: int, sensor: SensorSettings) -> Iterator
     if flag:
         said["flag"] = None
         parse = _offline_unless_good(flag) if flag.address else FlagReader(flag)
-        yield _tap(key, flag.topic, flag, reader("flag", parse))
+        yield _subscription(key, flag.topic, flag, reader("flag", parse))
     for address, topic in addresses.items():
-        yield Tap(key, topic, reader(address, lambda payload: bool(payload.value)), sparkplug=address)
+        yield Subscription(
+            key, topic, reader(address, lambda payload: bool(payload.value)), sparkplug=address
+        )
 
 
 def _offline_unless_good(settings: FlagSettings) -> Callable[[Payload], bool | None]:
@@ -125,14 +127,14 @@ def _offline_unless_good(settings: FlagSettings) -> Callable[[Payload], bool | N
     return parse
 
 
-def _readback_tap(index: int, settings: CommandSettings) -> Tap:
+def _readback(index: int, settings: CommandSettings) -> Subscription:
     key, source = _key("command", settings.name), settings.readback
     if source is None:
         read = _reader(key, CommandFormat(settings).read, partial(Readback, index))
-        return _tap(key, settings.topic or "", settings, read, overheard=True)
+        return _subscription(key, settings.topic or "", settings, read, overheard=True)
     key += ".readback"
     number = NumberReader(source, settings.unit, _as_ends(to_switch, settings.range))
-    return _tap(key, source.topic, source, _reader(key, number, partial(Readback, index)))
+    return _subscription(key, source.topic, source, _reader(key, number, partial(Readback, index)))
 
 
 def _reader(key: str, parse: Callable[[Payload], _Value | None], make: Callable[[_Value], Input]) -> Read:

@@ -8,7 +8,7 @@ import pytest
 
 from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.loop import Loop
-from service.storage import parcel
+from service.storage import checkpoint_message
 from service.storage.checkpoint_file import CheckpointError, encode
 from tests.support.bench import Bench, oven
 
@@ -16,20 +16,20 @@ from tests.support.bench import Bench, oven
 def test_version_1_is_a_line_and_the_checkpoint_file_under_zlib():
     file = (Path(__file__).with_name("checkpoints") / "version-1.checkpoint").read_bytes()
     payload = b"selftune-parcel 1 42\n" + zlib.compress(file)
-    assert parcel.sequence_number(payload) == 42
-    assert encode(parcel.unpack(payload)) == file
+    assert checkpoint_message.sequence_number(payload) == 42
+    assert encode(checkpoint_message.unpack(payload)) == file
 
 
 def test_one_that_is_too_large_keeps_its_model_and_orders():
     loop = Bench(oven()).loop
     loop.operator.setpoint = [181.0]
     checkpoint = save_checkpoint(loop)
-    assert encode(parcel.unpack(parcel.pack(checkpoint))) == encode(checkpoint)
+    assert encode(checkpoint_message.unpack(checkpoint_message.pack(checkpoint))) == encode(checkpoint)
     checkpoint["tuner"]["state"]["ballast"] = np.random.default_rng(0).random(20_000)
-    payload = parcel.pack(checkpoint)
-    assert len(payload) <= parcel.MAX_BYTES
+    payload = checkpoint_message.pack(checkpoint)
+    assert len(payload) <= checkpoint_message.MAX_BYTES
     moved = Loop("oven", loop.settings)
-    assert restore_checkpoint(moved, parcel.unpack(payload))
+    assert restore_checkpoint(moved, checkpoint_message.unpack(payload))
     assert (moved.model.channels[0][0].gain, moved.operator.setpoint) == (pytest.approx(3), [181])
 
 
@@ -44,4 +44,4 @@ def test_one_that_is_too_large_keeps_its_model_and_orders():
 )
 def test_a_spoiled_one_is_refused(spoil, complaint):
     with pytest.raises(CheckpointError, match=complaint):
-        parcel.unpack(spoil(parcel.pack(save_checkpoint(Bench(oven()).loop))))
+        checkpoint_message.unpack(spoil(checkpoint_message.pack(save_checkpoint(Bench(oven()).loop))))

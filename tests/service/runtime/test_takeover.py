@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from service.loop.checkpoint import save_checkpoint
-from service.storage import parcel
+from service.storage import checkpoint_message
 from service.storage.checkpoint_file import CheckpointFiles
 from tests.support.bench import Bench, oven
 from tests.support.broker import Broker, needs_mosquitto
@@ -34,8 +34,8 @@ def service(folder, broker, **mqtt):
 
 
 def no_waiting(monkeypatch, retained_within):
-    monkeypatch.setattr("service.runtime.reception.GRACE", 0, raising=False)
-    monkeypatch.setattr("service.runtime.arrivals.RETAINED_WITHIN", retained_within)
+    monkeypatch.setattr("service.runtime.checkpoint_receiver.GRACE", 0, raising=False)
+    monkeypatch.setattr("service.runtime.takeover.RETAINED_WITHIN", retained_within)
 
 
 def is_retained_checkpoint(packet):
@@ -49,14 +49,14 @@ def test_a_checkpoint_that_comes_300_ms_late_is_waited_for(tmp_path, broker, pee
             packet.raw
         )
 
-    peer.publish(TOPIC, parcel.pack(checkpoint), retain=True)
+    peer.publish(TOPIC, checkpoint_message.pack(checkpoint), retain=True)
     peer.sync()
     with Proxy(broker, down=down) as proxy, service(tmp_path, proxy, client=client) as moved:
         wait_until(lambda: moved.state()["setpoint"] == 171, 10)
         assert peer.exchange(171) == pytest.approx(checkpoint["facts"]["command"][0], abs=1)
     peer.sync()
     while peer.pending(TOPIC):
-        assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"]
+        assert checkpoint_message.unpack(peer.next(TOPIC).payload)["facts"]["model"]
 
 
 def test_a_still_later_one_is_taken_with_what_has_happened_since(
@@ -68,14 +68,17 @@ def test_a_still_later_one_is_taken_with_what_has_happened_since(
     def down(packet, send):
         held.append((send, packet.raw)) if is_retained_checkpoint(packet) else send(packet.raw)
 
-    peer.publish(TOPIC, parcel.pack(checkpoint), retain=True)
+    peer.publish(TOPIC, checkpoint_message.pack(checkpoint), retain=True)
     peer.next(TOPIC)
     with Proxy(broker, down=down) as proxy, service(tmp_path, proxy) as moved:
         peer.request("oven", "freeze", "on")
         assert peer.exchange(260) == 0
         files = CheckpointFiles(tmp_path / "state", "oven")
         wait_until(
-            lambda: moved.fleet.keeper.written >= 2 or not peer.publish("plant/oven/measurement", "260")
+            lambda: (
+                moved.fleet.checkpoint_writer.written >= 2
+                or not peer.publish("plant/oven/measurement", "260")
+            )
         )
         peer.sync()
         assert (moved.state()["model"], peer.pending(TOPIC)) == (None, 0)
@@ -85,7 +88,10 @@ def test_a_still_later_one_is_taken_with_what_has_happened_since(
         peer.exchange(171)
         state = moved.state()
         assert (state["setpoint"], state["frozen"], state["phase"]) == (171, True, "tripped")
-        assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"] == checkpoint["facts"]["model"]
+        assert (
+            checkpoint_message.unpack(peer.next(TOPIC).payload)["facts"]["model"]
+            == checkpoint["facts"]["model"]
+        )
     assert files.read(files.current)["facts"]["model"] == checkpoint["facts"]["model"]
 
 
@@ -93,7 +99,7 @@ def test_a_blank_loop_that_stops_while_it_waits_does_not_outrank_the_broker(
     tmp_path, broker, peer, checkpoint, monkeypatch
 ):
     no_waiting(monkeypatch, 60)
-    peer.publish(TOPIC, parcel.pack(checkpoint), retain=True)
+    peer.publish(TOPIC, checkpoint_message.pack(checkpoint), retain=True)
     peer.sync()
     with (
         Proxy(broker, down=lambda packet, send: is_retained_checkpoint(packet) or send(packet.raw)) as proxy,
@@ -110,7 +116,10 @@ def test_after_a_crash_the_broker_has_the_learning_state_too(tmp_path, broker, p
     with service(tmp_path / "a", broker):
         peer.request("oven", "setpoint", 172)
         wait_until(
-            lambda: TOPIC in peer.last and parcel.unpack(peer.last[TOPIC])["facts"]["setpoint"] == [172]
+            lambda: (
+                TOPIC in peer.last
+                and checkpoint_message.unpack(peer.last[TOPIC])["facts"]["setpoint"] == [172]
+            )
         )
         left = peer.last[TOPIC]
     assert len(left) < 4096
@@ -144,10 +153,13 @@ def test_a_checkpoint_over_the_brokers_limit_raises_an_alarm_and_control_goes_on
             assert "checkpoint" in alarm
             assert "size" in alarm
             wait_until(limited.ready)
-            connects, saves = limited.fleet.connection.connects, limited.fleet.keeper.written
-            wait_until(lambda: peer.exchange(171) and limited.fleet.keeper.written > saves + 5)
+            connects, saves = limited.fleet.connection.connects, limited.fleet.checkpoint_writer.written
+            wait_until(lambda: peer.exchange(171) and limited.fleet.checkpoint_writer.written > saves + 5)
             assert limited.fleet.connection.connects == connects
             assert connects == 1 or (limit, version) != ("max_packet_size", "5")
-            assert parcel.unpack(peer.next(TOPIC).payload)["facts"]["model"] == checkpoint["facts"]["model"]
+            assert (
+                checkpoint_message.unpack(peer.next(TOPIC).payload)["facts"]["model"]
+                == checkpoint["facts"]["model"]
+            )
         finally:
             limited.stop()

@@ -6,10 +6,10 @@ from service.config.loop import LoopSettings
 from service.errors import InputError
 from service.loop.inputs import InnerReport, Input, Readback, Request, Start, Tick
 from service.loop.loop import Loop
-from service.offline.replay.restore import recall_facts
+from service.offline.replay.restore import restore_facts
 from service.offline.traces import Decision, shape
 from service.runtime.build import build_loop
-from service.storage.recording import Damage, Entry, Piece
+from service.storage.recording import Damage, Entry, Segment
 
 # Ticks for one recorded input. More is a silence that no loop learns from, and one late tick skips it.
 _MOST_TICKS = 1000
@@ -17,11 +17,11 @@ _OF_THE_MODEL = ("model_", "rolled_back", "checkpoint_outdated", "fault")
 
 
 class Observer:
-    def __init__(self, name: str, settings: LoopSettings, pieces: Sequence[Piece]) -> None:
-        self._pieces = [piece for piece in pieces if shape(piece.settings) == shape(settings)]
-        if not self._pieces:
+    def __init__(self, name: str, settings: LoopSettings, segments: Sequence[Segment]) -> None:
+        self._segments = [segment for segment in segments if shape(segment.settings) == shape(settings)]
+        if not self._segments:
             raise InputError(
-                f"loops.{name}: the recording has {shape(pieces[-1].settings)} measurements, commands and "
+                f"loops.{name}: the recording has {shape(segments[-1].settings)} measurements, commands and "
                 f"disturbances, but this loop has {shape(settings)}"
             )
         self.settings = settings.model_copy(update={"mode": "observe"})
@@ -31,29 +31,29 @@ class Observer:
 
     def run(self, progress: Callable[[], None] = lambda: None) -> None:
         loop, before = self.loop, None
-        recall_facts(loop, self._pieces[0])
+        restore_facts(loop, self._segments[0])
         loop.operator.mode = "observe"
-        for piece in self._pieces:
-            if not piece.continues(before):
+        for segment in self._segments:
+            if not segment.continues(before):
                 self._reporting.clear()
-                self._feed(piece, piece.clock, Start())
-            for entry in piece.entries():
+                self._feed(segment, segment.clock, Start())
+            for entry in segment.entries():
                 if isinstance(entry, Damage):
                     loop.tuner.gap()
                 else:
-                    self._step(piece, entry)
-            before = piece
+                    self._step(segment, entry)
+            before = segment
             progress()
 
-    def _step(self, piece: Piece, entry: Entry) -> None:
+    def _step(self, segment: Segment, entry: Entry) -> None:
         loop, event, now = self.loop, entry.event, entry.now
         # On the recorded clock the samples fall where they did, each just before its command.
         if not (
             loop.clocked
-            and piece.settings.trigger == "clock"
-            and loop.sample_time == piece.settings.sample_time
+            and segment.settings.trigger == "clock"
+            and loop.sample_time == segment.settings.sample_time
         ):
-            self._tick_until(piece, now)
+            self._tick_until(segment, now)
         elif entry.sample:
             loop.sample_clock.start(now - 1.5 * loop.sample_time)
         elif isinstance(event, Tick):
@@ -61,20 +61,20 @@ class Observer:
         if isinstance(event, Readback | InnerReport) and event.value is not None:
             self._reporting.add(event.actuator)
         if not (isinstance(event, Request) and event.name in ("mode", "output")):
-            self._feed(piece, now, event)
+            self._feed(segment, now, event)
         for index, value in entry.commands:
-            table = piece.settings.command[index]
+            table = segment.settings.command[index]
             if index not in self._reporting or not (table.readback or table.loop):
-                self._feed(piece, now, Readback(index, value))
+                self._feed(segment, now, Readback(index, value))
 
-    def _tick_until(self, piece: Piece, now: float) -> None:
+    def _tick_until(self, segment: Segment, now: float) -> None:
         for _ in range(_MOST_TICKS):
             if self.loop.deadline >= now:
                 return
-            self._feed(piece, self.loop.deadline, Tick())
-        self._feed(piece, now, Tick())
+            self._feed(segment, self.loop.deadline, Tick())
+        self._feed(segment, now, Tick())
 
-    def _feed(self, piece: Piece, now: float, event: Input) -> None:
+    def _feed(self, segment: Segment, now: float, event: Input) -> None:
         self.loop.step(now, event)
         news = (each for each in self.loop.event_log.drain() if each.kind.startswith(_OF_THE_MODEL))
-        self.decisions += [Decision(piece.moment(now), *each) for each in news]
+        self.decisions += [Decision(segment.moment(now), *each) for each in news]

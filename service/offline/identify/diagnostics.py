@@ -24,7 +24,7 @@ _UNDER_WAY = 10  # deviations of the noise that the output moves by meanwhile
 
 
 class Objection(str):
-    """A doubt so grave that the model should not be controlled with."""
+    """A finding so grave that the model should not be controlled with."""
 
 
 def about_inputs(log: Log) -> Iterator[str]:

@@ -2,32 +2,34 @@
 
 import pytest
 
-from service.runtime.tape import Tape
+from service.runtime.recording_buffer import RecordingBuffer
 from service.storage.recording_folder import RecordingFolder
 from tests.support.bench import Bench
 
 
 class TapedBench(Bench):
     def __init__(self, folder, table, *arguments, limit=10**7, **keys):
-        self.tape = Tape(RecordingFolder(folder, limit), hurry=lambda: None, alarm=pytest.fail)
+        self.buffer = RecordingBuffer(
+            RecordingFolder(folder, limit), flush_soon=lambda: None, alarm=pytest.fail
+        )
         super().__init__(table, *arguments, **keys)
 
     def step(self, event):
-        if not self.tape.running:
+        if not self.buffer.running:
             self.rotate()
         commands = super().step(event)
-        self.tape.record(self.now, event, commands)
+        self.buffer.record(self.now, event, commands)
         return commands
 
     def flush(self):
-        self.tape.write(self.tape.take())
+        self.buffer.write(self.buffer.take())
 
     def rotate(self):
         self.flush()
-        self.tape.begin(self.loop, self.now, 1.8e9 + self.now)
+        self.buffer.begin(self.loop, self.now, 1.8e9 + self.now)
 
     def work(self, setpoints, samples=60):
-        """A piece for each setpoint."""
+        """A segment for each setpoint."""
         for place, setpoint in enumerate(setpoints):
             if place:
                 self.rotate()

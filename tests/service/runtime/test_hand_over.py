@@ -5,7 +5,7 @@ import json
 import pytest
 
 from benchmarks import shards
-from service.storage import parcel
+from service.storage import checkpoint_message
 from tests.support.bench import oven, oven_plant
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.rig import Peer, Service
@@ -18,8 +18,8 @@ TOPIC = "selftune/checkpoints/oven"
 @pytest.fixture(autouse=True)
 def prompt_broker(monkeypatch):
     """Mosquitto sends what it retains at once, so these tests need not wait for more."""
-    monkeypatch.setattr("service.runtime.reception.GRACE", 0)
-    monkeypatch.setattr("service.runtime.arrivals.RETAINED_WITHIN", 0)
+    monkeypatch.setattr("service.runtime.checkpoint_receiver.GRACE", 0)
+    monkeypatch.setattr("service.runtime.takeover.RETAINED_WITHIN", 0)
 
 
 def service(folder, broker, loops=None, **mqtt):
@@ -38,7 +38,10 @@ def commission(service, peer):
 def set_setpoint(peer, value):
     peer.request("oven", "setpoint", value)
     wait_until(
-        lambda: peer.last.get(TOPIC) and parcel.unpack(peer.last[TOPIC])["facts"]["setpoint"] == [value]
+        lambda: (
+            peer.last.get(TOPIC)
+            and checkpoint_message.unpack(peer.last[TOPIC])["facts"]["setpoint"] == [value]
+        )
     )
 
 
@@ -75,7 +78,7 @@ def test_a_loop_that_comes_back_from_standby_has_the_last_owners_model(tmp_path,
 
 
 def test_a_request_that_comes_during_a_hand_over_is_obeyed(tmp_path, broker, peer, monkeypatch):
-    monkeypatch.setattr("service.runtime.reception.PATIENCE", 60)
+    monkeypatch.setattr("service.runtime.checkpoint_receiver.HAND_OVER_TIMEOUT", 60)
     with service(tmp_path / "first", broker):
         set_setpoint(peer, 171)
     claim = {"instance": "slow", "run": "r", "rank": 1, "loops": ["oven"]}
@@ -94,7 +97,7 @@ def test_a_request_that_comes_during_a_hand_over_is_obeyed(tmp_path, broker, pee
 
 
 def test_an_owner_that_hands_nothing_over_is_not_waited_for_long(tmp_path, broker, peer, monkeypatch):
-    monkeypatch.setattr("service.runtime.reception.PATIENCE", 0.05)
+    monkeypatch.setattr("service.runtime.checkpoint_receiver.HAND_OVER_TIMEOUT", 0.05)
     with Service(tmp_path / "old", broker, {"oven": oven()}) as old, service(tmp_path / "new", broker) as new:
         peer.exchange(170)
         assert (new.state()["samples"], wait_until(lambda: old.state()["phase"] == "standby")) == (1, True)
@@ -127,10 +130,10 @@ def test_a_run_that_never_reached_the_broker_does_not_outrank_it(tmp_path, broke
 
 def test_a_broker_that_lost_its_checkpoints_gets_them_again(tmp_path, broker):
     with service(tmp_path / "a", broker) as a:
-        wait_until(lambda: a.fleet.keeper.written)
+        wait_until(lambda: a.fleet.checkpoint_writer.written)
         broker.kill()
         late = Peer(broker.start().port)
-        assert parcel.unpack(late.next(TOPIC, patience=20).payload)["facts"]["mode"] == "auto"
+        assert checkpoint_message.unpack(late.next(TOPIC, patience=20).payload)["facts"]["mode"] == "auto"
         late.close()
 
 

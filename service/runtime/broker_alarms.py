@@ -6,18 +6,18 @@ from collections.abc import Iterator, Mapping
 from service.mqtt.audit import Finding
 from service.mqtt.connection import Connection
 from service.mqtt.topics import Topics
-from service.runtime.courier import Courier
+from service.runtime.checkpoint_publisher import CheckpointPublisher
 from service.runtime.runner import Runner
 
 # Seconds between reviews, since each looks at every loop.
 PAUSE = 0.2
 # Sample times for which a check waits for a message, when other checks wait for its place.
-PATIENCE_SAMPLES = 2
+WAIT_SAMPLES = 2
 # Each alarm, with the event that ends it.
 ENDINGS = {
     "command_refused": ("command_accepted", "Commands are no longer refused."),
     "command_unconfirmed": ("command_confirmed", "Commands are no longer in doubt."),
-    "claim_unconfirmed": ("claim_confirmed", "This instance's claim is no longer in doubt."),
+    "claim_unconfirmed": ("claim_confirmed", "This instance's lease is no longer in doubt."),
     "report_unconfirmed": ("report_confirmed", "The state, events and status are no longer in doubt."),
     "checkpoint_unsent": ("checkpoint_sent", "Checkpoints on the broker are no longer in doubt."),
     "subscription_refused": ("subscription_granted", "No subscription is refused any more."),
@@ -25,19 +25,28 @@ ENDINGS = {
 }
 
 
-class Delivery:
+class BrokerAlarms:
     def __init__(
-        self, connection: Connection, topics: Topics, runners: Mapping[str, Runner], courier: Courier
+        self,
+        connection: Connection,
+        topics: Topics,
+        runners: Mapping[str, Runner],
+        publisher: CheckpointPublisher,
     ) -> None:
-        self._connection, self._topics, self._runners, self._courier = connection, topics, runners, courier
+        self._connection, self._topics, self._runners, self._publisher = (
+            connection,
+            topics,
+            runners,
+            publisher,
+        )
 
     def publications(self) -> dict[str, float]:
-        """For `Connection`. The claim and the commands come first."""
+        """For `Connection`. The lease and the commands come first."""
         owned = [runner for runner in self._runners.values() if runner.loop.owner is None]
-        topics = {self._topics.claim: float("inf"), self._topics.status: 0.0} if owned else {}
+        topics = {self._topics.lease: float("inf"), self._topics.status: 0.0} if owned else {}
         for each in (_commands, self._reports, self._checkpoints):
             for runner in owned:
-                topics |= dict.fromkeys(each(runner), PATIENCE_SAMPLES * runner.loop.sample_time)
+                topics |= dict.fromkeys(each(runner), WAIT_SAMPLES * runner.loop.sample_time)
         return topics
 
     @property
@@ -75,12 +84,12 @@ class Delivery:
                 yield "command_unconfirmed", f"Commands cannot be confirmed. {cause}"
             else:
                 yield "command_refused", f"Commands do not reach the actuator. {cause}"
-        for _, cause in self._faults([topics.claim], must_read=True):
+        for _, cause in self._faults([topics.lease], must_read=True):
             yield "claim_unconfirmed", f"A second instance could drive this loop too. {cause}"
         for _, cause in self._faults([topics.status, *self._reports(runner)], must_read=False):
             yield "report_unconfirmed", f"Others may not see what this loop does. {cause}"
         causes = [cause for _, cause in self._faults(self._checkpoints(runner), must_read=True)]
-        for cause in filter(None, [*causes, self._courier.trouble]):
+        for cause in filter(None, [*causes, self._publisher.trouble]):
             yield "checkpoint_unsent", f"The checkpoint may not reach another instance whole. {cause}"
 
     def _faults(self, topics: list[str], must_read: bool) -> Iterator[tuple[Finding, str]]:
@@ -91,15 +100,19 @@ class Delivery:
 
     def _needs(self, runner: Runner) -> set[str]:
         topics = self._topics
-        shared = (topics.requests, topics.claims, topics.hand_over("+"))
-        return {*shared, *self._checkpoints(runner), *(tap.subscription for tap in runner.taps)}
+        shared = (topics.requests, topics.leases, topics.hand_over("+"))
+        return {
+            *shared,
+            *self._checkpoints(runner),
+            *(subscription.topic_filter for subscription in runner.subscriptions),
+        }
 
     def _reports(self, runner: Runner) -> list[str]:
         return [self._topics.events(runner.name), self._topics.state(runner.name)]
 
     def _checkpoints(self, runner: Runner) -> list[str]:
         topics = [self._topics.learning(runner.name), self._topics.checkpoint(runner.name)]
-        return topics if self._courier.enabled else []
+        return topics if self._publisher.enabled else []
 
 
 def _commands(runner: Runner) -> list[str]:

@@ -11,12 +11,12 @@ from typing import Any
 from service.config.settings import StateSettings
 from service.loop.checkpoint import Checkpoint, save_checkpoint
 from service.runtime.bursts import Burst
-from service.runtime.courier import Courier
+from service.runtime.checkpoint_publisher import CheckpointPublisher
 from service.runtime.runner import Runner
-from service.runtime.save_plan import Mark, Save, SavePlan
+from service.runtime.save_plan import Fingerprint, Save, SavePlan
 from service.runtime.threads import in_thread
 from service.runtime.timers import Timers
-from service.storage import parcel
+from service.storage import checkpoint_message
 from service.storage.checkpoint_file import TAG, CheckpointFiles, without_learning
 
 # Seconds between rounds, so that a stream of requests cannot keep the disk busy.
@@ -27,11 +27,15 @@ WRITERS = 8
 LATE_TICKS, LONGEST_DEFERRAL = 0.1, 5.0
 
 
-class Keeper:
+class CheckpointWriter:
     def __init__(
-        self, settings: StateSettings, runners: Mapping[str, Runner], courier: Courier, timers: Timers
+        self,
+        settings: StateSettings,
+        runners: Mapping[str, Runner],
+        publisher: CheckpointPublisher,
+        timers: Timers,
     ) -> None:
-        self._settings, self._runners, self._courier = settings, runners, courier
+        self._settings, self._runners, self._publisher = settings, runners, publisher
         self._timers = timers
         self._plans: defaultdict[str, SavePlan] = defaultdict(partial(SavePlan, settings.interval))
         self._bursts: dict[str, Burst] = {}
@@ -46,7 +50,7 @@ class Keeper:
     def files(self, name: str) -> CheckpointFiles:
         return CheckpointFiles(self._settings.directory, name)
 
-    def hurry(self, runner: Runner, routine: bool = False) -> None:
+    def save_soon(self, runner: Runner, routine: bool = False) -> None:
         if not routine:
             self._ask(runner.name, True)
             return
@@ -75,23 +79,28 @@ class Keeper:
                 return
             with self._alarming(runner):
                 checkpoint, now, plan = save_checkpoint(loop), time.monotonic(), self._plans[name]
-                mark = Mark.of(runner, checkpoint)
-                to_disk, to_broker = plan.decide(now, mark, urgent), self._courier.decide(name, mark, urgent)
+                fingerprint = Fingerprint.of(runner, checkpoint)
+                to_disk, to_broker = (
+                    plan.decide(now, fingerprint, urgent),
+                    self._publisher.decide(name, fingerprint, urgent),
+                )
                 if to_disk or to_broker:
-                    self._courier.stamp(loop, checkpoint)
+                    self._publisher.stamp(loop, checkpoint)
                 if to_broker:
-                    await self._courier.send(loop, checkpoint, to_broker)
+                    await self._publisher.send(loop, checkpoint, to_broker)
                 if to_disk:
                     plan.record(now, to_disk, *await in_thread(_write, self.files(name), checkpoint, to_disk))
                     self._note_written(runner)
-                elif plan.is_current(mark):
+                elif plan.is_current(fingerprint):
                     self.saved_at[name] = time.time()
 
     async def _save_whole(self, runner: Runner) -> None:
         async with self._writing[runner.name]:
             if runner.loop.owner is None:
                 with self._alarming(runner):
-                    await in_thread(self.files(runner.name).write, self._courier.save_checkpoint(runner.loop))
+                    await in_thread(
+                        self.files(runner.name).write, self._publisher.save_checkpoint(runner.loop)
+                    )
                     self._note_written(runner)
 
     @contextmanager
@@ -156,5 +165,5 @@ def _write(files: CheckpointFiles, checkpoint: Checkpoint, save: Save) -> tuple[
     before is kept, so a crash between the two leaves a pair."""
     checkpoint, learning = checkpoint | {TAG: save.tag}, b""
     if save.learning:
-        files.learning.replace(learning := parcel.pack_whole(checkpoint))
+        files.learning.replace(learning := checkpoint_message.pack_whole(checkpoint))
     return files.write(without_learning(checkpoint)), len(learning)

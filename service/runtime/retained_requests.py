@@ -11,12 +11,12 @@ from service.loop.requests import REQUESTS
 from service.mqtt.client import RETAINED_WITHIN
 
 
-class Replays:
+class RetainedRequests:
     def __init__(self) -> None:
         self._retained: dict[tuple[str, str], bytes] = {}
         """The last payload with the flag, by loop and request."""
         self._ordinary: set[tuple[str, str]] = set()
-        self._had_orders: dict[str, bool] = {}
+        self._had_requests: dict[str, bool] = {}
         """Whether each loop came with requests from an earlier run."""
         self.subscribed = inf
         """When the broker last acknowledged the subscription; infinite while flags mark only its replays."""
@@ -25,7 +25,7 @@ class Replays:
         if request not in REQUESTS:
             return retained
         key = loop.name, request
-        had_orders = self._had_orders.setdefault(loop.name, "request_accepted" in loop.event_log.totals)
+        had_requests = self._had_requests.setdefault(loop.name, "request_accepted" in loop.event_log.totals)
         if not retained:
             self._ordinary.add(key)
             return False
@@ -35,4 +35,4 @@ class Replays:
         if before is not None:
             return payload == before
         # Of unknown age, so it must not undo what may be newer.
-        return had_orders or key in self._ordinary
+        return had_requests or key in self._ordinary

@@ -159,7 +159,9 @@ def with_own(name, kind):
             return [rival(kind, seed, tuned(kind, rule))]
 
         def judge(self, ours, theirs):
-            whole, later = (error(ours, t).mean() / error(theirs[0], t).mean() for t in (0, kind.duration / 2))
+            whole, later = (
+                error(ours, t).mean() / error(theirs[0], t).mean() for t in (0, kind.duration / 2)
+            )
             return {"whole / rival": whole, "later": later}, whole <= 1.1
 
     return Own
@@ -224,7 +226,9 @@ def over_mqtt(cli, runs):
                 devices[message[0].split("/")[1]].take(message[0].endswith("cooler"), float(message[1]))
             for name, run in list(runs.items()):
                 u = devices[name].u
-                run.apply(100 * relays[name].step(run.now, u / 100, run.plant.dt)[0] if name in relays else u, 0)
+                run.apply(
+                    100 * relays[name].step(run.now, u / 100, run.plant.dt)[0] if name in relays else u, 0
+                )
                 if run.over:
                     del runs[name]
                     rig.client.publish(f"{wire.PREFIX}/loops/{name}/set/mode", "observe")

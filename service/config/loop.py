@@ -1,5 +1,6 @@
 """One `[loops.NAME]` table."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -29,12 +30,26 @@ class LoopSettings(Table):
     measurement: Annotated[tuple[MeasurementSettings, ...], _Listed]
     command: Annotated[tuple[CommandSettings, ...], _Listed]
     disturbance: Annotated[tuple[SensorSettings, ...], _Listed] = ()
+    split_range: tuple[Name, ...] | None = None
+    split_rest: Duration | None = None
     inhibit: Flag | None = None
     on_no_effect: Literal["alarm", "safe"] = "alarm"
     model: FilePath | None = None
     tuning: TuningSettings = Field(default_factory=TuningSettings)
     estimator: EstimatorSettings | None = None
     controller: ControllerSettings | None = None
+
+    @property
+    def sides(self) -> tuple[int, int] | None:
+        """With a split range, the places of the command that raises the measurement and of the other."""
+        if self.split_range is None:
+            return None
+        return (0, 1) if self.command[0].name == self.split_range[0] else (1, 0)
+
+    def both_on(self, values: Sequence[float | None]) -> bool:
+        """Whether these commands would run both sides of a split range. None may be on."""
+        pairs = zip(values, self.command, strict=True)
+        return bool(self.sides) and all(value is None or value > each.range[0] for value, each in pairs)
 
     def obstacle(self, mode: Mode) -> str | None:
         """Why these settings cannot run in `mode`, if they cannot."""
@@ -63,15 +78,64 @@ class LoopSettings(Table):
         return self
 
     @model_validator(mode="after")
+    def _split_fits(self) -> Self:
+        if self.split_range is None:
+            if self.split_rest:
+                raise ValueError(
+                    "`split_rest` is the rest between the sides of a `split_range`; give that too"
+                )
+            return self
+        if len(self.measurement) != 1 or len(self.command) != 2:
+            raise ValueError("`split_range` is for one measurement and two commands")
+        names = [str(each.name) for each in self.command]
+        if sorted(self.split_range) != sorted(names):
+            raise ValueError(
+                f"`split_range` must name {' and '.join(names)}, first the one that raises the measurement"
+            )
+        if any(each.loop for each in self.command):
+            raise ValueError("the commands of a `split_range` are published; neither can be a `loop`")
+        if self.tuning.direction == "negative":
+            raise ValueError(
+                "`split_range` gives the direction, so `tuning.sign` or `pid.gain` cannot be negative"
+            )
+        self._check_never_both_on()
+        return self
+
+    def _check_never_both_on(self) -> None:
+        """Each side's low end is off. Two sides that both hold stay as they were, with one off."""
+        initial = [each.range[0] if each.initial is None else each.initial for each in self.command]
+        safe = [
+            None if c.safe == "hold" else initial[j] if c.safe is None else c.safe
+            for j, c in enumerate(self.command)
+        ]
+        parked = [
+            value if c.stops_safe else c.range[0] if c.relay else None
+            for value, c in zip(safe, self.command, strict=True)
+        ]
+        for key, values in (("initial", initial), ("safe", safe), ("on_stop", parked)):
+            if any(value is not None for value in values) and self.both_on(values):
+                raise ValueError(
+                    f"`command.{key}` could leave both sides of the `split_range` on; "
+                    "one must go to the low end of its range"
+                )
+
+    @model_validator(mode="after")
     def _methods_fit(self) -> Self:
-        several = len(self.measurement) > 1 or len(self.command) > 1
+        commands = 1 if self.sides else len(self.command)
+        several = len(self.measurement) > 1 or commands > 1
         if several and self.controller and self.controller.kind not in MULTIVARIABLE_CONTROLLERS:
             choices = " or ".join(MULTIVARIABLE_CONTROLLERS)
             raise ValueError(f"the {self.controller.kind} controller is for one channel; use {choices}")
-        if several and self.tuning.sign:
-            raise ValueError("`tuning.sign` is for one measurement and one command; leave it out")
+        for key in ("sign", "pid", "tolerance"):
+            if several and getattr(self.tuning, key):
+                raise ValueError(f"`tuning.{key}` is for one measurement and one command; leave it out")
+        low, high = self.measurement[0].range
+        if (self.tuning.tolerance or 0) > (high - low) / 2:
+            raise ValueError(
+                "`tuning.tolerance` is to either side, so at most half of the measurement's range"
+            )
         if self.estimator:
-            self.estimator.check_channels(len(self.measurement), len(self.command) + len(self.disturbance))
+            self.estimator.check_channels(len(self.measurement), commands + len(self.disturbance))
         return self
 
     @model_validator(mode="after")

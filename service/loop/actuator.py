@@ -83,7 +83,7 @@ class Actuator(Stateful):
         """What was applied since the last sample; NaN if unknown, which is only while not driving."""
         reported = self.reported
         if reported.value != reported.value or now - reported.changed > self._readback_timeout:
-            applied = self.command
+            applied = self.in_force
         else:
             averaged = self._averaged and self.inner is None
             applied = reported.take_mean(now) if averaged else reported.value
@@ -91,7 +91,7 @@ class Actuator(Stateful):
                 # The law deals in duty, so only the part that the relay failed to follow counts.
                 applied = self.command + applied - self.switching.take_mean(now)
             applied = self.clip(applied)
-            off = driving and self.inner is None and abs(applied - self.command) > MISMATCH_SHARE * self.span
+            off = driving and self.inner is None and abs(applied - self.in_force) > MISMATCH_SHARE * self.span
             self.mismatches = self.mismatches + 1 if off else 0
         if applied != applied and driving:
             applied = self.position
@@ -136,12 +136,26 @@ class Actuator(Stateful):
     def drive(self, now: float, command: float, urgent: bool = False) -> float | None:
         """Decide on `command`; return the value to send now, if any."""
         self.command = value = self.clip(command)
-        if self.timed:
+        if self.settings.min_change and not urgent and self._is_too_small(value):
+            # With no `repeat`, only a readback can tell that a message was lost.
+            if now < self._repeat_due and self.mismatches != MISMATCH_SAMPLES:
+                return None
+            value = self.sent
+        elif self.timed:
             value = self._switch(now, urgent)
             if self.settings.repeat and now < self._repeat_due and self._is_as_sent(value):
                 return None
         self.sent, self.sent_at = value, now
         return value
+
+    @property
+    def in_force(self) -> float:
+        """The command, as far as `min_change` has let it be sent."""
+        return self.sent if self.settings.min_change and not isnan(self.sent) else self.command
+
+    def _is_too_small(self, value: float) -> bool:
+        reaches = value != self.sent and value in (self.low, self.high, self.settings.safe_value)
+        return abs(value - self.sent) < self.settings.min_change and not reaches
 
     def _is_as_sent(self, value: float) -> bool:
         """Whether its payload would be the last one again."""
@@ -156,7 +170,7 @@ class Actuator(Stateful):
         """Between samples: the value to send because a relay switches or a repeat is due, if any."""
         if now < self.due:
             return None
-        self.sent, self.sent_at = self._switch(now, urgent=False), now
+        self.sent, self.sent_at = self._switch(now, urgent=False) if self.relay else self.in_force, now
         return self.sent
 
     def park(self, now: float, off: bool = False) -> float | None:

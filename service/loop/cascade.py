@@ -16,7 +16,9 @@ def inner_report(inner: Loop, measurement: int, outer_actuator: int) -> InnerRep
     statuses = {actuator.inner for actuator in inner.actuators}
     if inner.operator.mode != "auto" or inner.interlock.engaged or "open" in statuses:
         return InnerReport(outer_actuator, "open", measured)
-    if inner.model is None or inner.tuner.phase == "commissioning" or "commissioning" in statuses:
+    # The user's own PID needs no model to follow.
+    unready = inner.model is None and inner.settings.tuning.pid is None
+    if unready or inner.tuner.phase == "commissioning" or "commissioning" in statuses:
         return InnerReport(outer_actuator, "commissioning", setpoint)
     if measured is not None and (saturated(inner) or "limited" in statuses):
         return InnerReport(outer_actuator, "limited", measured)

@@ -16,8 +16,7 @@ from service.config.loop import LoopSettings
 from service.loop.actuator import Actuator
 from service.loop.loop import Loop
 from service.loop.program import Program
-from service.loop.scaling import tuner_setup
-from service.loop.tuner import SelfTuner
+from service.loop.strategy import build_strategy
 
 Checkpoint = dict[str, Any]
 
@@ -45,19 +44,21 @@ def save_checkpoint(loop: Loop) -> Checkpoint:
             "no_effect": loop.interlock.no_effect,
             "at_ease": [monitor.baseline.copy() for monitor in loop.protection.monitors],
             "relay_on": [_relay_on(actuator) for actuator in loop.actuators],
+            **({"changeover": loop.changeover.side} if loop.changeover else {}),
             "samples": loop.event_log.samples,
             "edition": loop.sequence_number,
             "model": None if model is None else model.to_dict(),
         },
         "tuner": {
             "settings": tuner_settings,
-            "state": None if loop.interlock.fault else loop.tuner.snapshot(),
+            "state": None if loop.interlock.fault else loop.strategy.snapshot(),
         },
         "parts": {
             "settings": all_settings,
             "loop": loop.snapshot(),
             "sensors": [sensor.snapshot() for sensor in loop.sensors],
             "actuators": [actuator.snapshot() for actuator in loop.actuators],
+            **({"changeover": loop.changeover.snapshot()} if loop.changeover else {}),
         },
     }
 
@@ -77,7 +78,7 @@ def restore_checkpoint(loop: Loop, checkpoint: Checkpoint) -> bool:
     if facts["sample_time"] != loop.sample_time:
         changed.append("the sample time")
     if loop.given_model is None and _contradicts_sign(facts["model"], settings):
-        changed.append("`tuning.sign`")
+        changed.append("`split_range`" if settings.sides else "`tuning.sign`")
     if changed:
         loop.event_log.add(
             "checkpoint_outdated", f"The saved model is not used: {' and '.join(changed)} changed."
@@ -92,32 +93,39 @@ def restore_checkpoint(loop: Loop, checkpoint: Checkpoint) -> bool:
 
 
 def _contradicts_sign(saved: dict[str, Any] | None, settings: LoopSettings) -> bool:
-    if saved is None or settings.tuning.sign is None:
+    if saved is None or not (settings.sides or settings.tuning.direction):
         return False
-    gain = Process.resembling(ModelMatrix.from_dict(saved).channels[0][0]).gain
-    return (gain > 0) != (settings.tuning.sign == "positive")
+    signs = (
+        [j == settings.sides[0] for j in range(2)]
+        if settings.sides
+        else [settings.tuning.direction == "positive"]
+    )
+    channels = zip(ModelMatrix.from_dict(saved).channels[0], signs, strict=False)
+    return any((Process.resembling(channel).gain > 0) != positive for channel, positive in channels)
 
 
 def _restore_tuner(loop: Loop, checkpoint: Checkpoint) -> bool:
     """Whether the tuner came back whole, or else was not worth keeping."""
     saved, settings = checkpoint["tuner"], loop.settings
     if saved["state"] is not None and saved["settings"] == _tuner_settings(settings):
-        tuner = SelfTuner(tuner_setup(settings, loop.given_model))
+        strategy = build_strategy(settings, loop.given_model)
         try:
-            tuner.restore(saved["state"])
+            strategy.restore(saved["state"])
         except Exception as error:
             why = f"The learning state cannot be restored ({type(error).__name__})"
             loop.event_log.add("checkpoint_partial", f"{why}, so the loop resumes on the saved model.")
         else:
-            loop.use_tuner(tuner)
+            loop.use_strategy(strategy)
             return True
     if checkpoint["facts"]["model"] is not None:
-        loop.use_tuner(SelfTuner(tuner_setup(settings, ModelMatrix.from_dict(checkpoint["facts"]["model"]))))
+        loop.use_strategy(build_strategy(settings, ModelMatrix.from_dict(checkpoint["facts"]["model"])))
     return saved["state"] is None
 
 
 def _restore_parts(loop: Loop, parts: dict[str, Any]) -> None:
     loop.restore(parts["loop"])
+    if loop.changeover:
+        loop.changeover.restore(parts["changeover"])
     for sensor, saved in zip(loop.sensors, parts["sensors"], strict=True):
         sensor.restore(saved)
     for actuator, saved in zip(loop.actuators, parts["actuators"], strict=True):
@@ -132,7 +140,7 @@ def _restore_facts(loop: Loop, facts: dict[str, Any]) -> None:
     loop.event_log.samples, loop.sequence_number = facts["samples"], int(facts.get("edition", 0))
     frozen = facts["frozen"] if "freeze" in kept else settings.tuning.freeze
     if frozen != loop.tuner.frozen:
-        loop.tuner.freeze(frozen)
+        loop.strategy.freeze(frozen)
     if facts["units"]["measurement"] == units["measurement"]:
         ranges = [each.setpoint_range for each in settings.measurement]
         allowed = all(
@@ -176,6 +184,8 @@ def _restore_interlocks(loop: Loop, facts: dict[str, Any]) -> None:
     for sensor, was_tripped in zip(loop.measurements, tripped, strict=True):
         sensor.tripped = was_tripped
     loop.interlock.no_effect = facts.get("no_effect")
+    if loop.changeover:
+        loop.changeover.side = facts.get("changeover")
     for actuator, on in zip(loop.actuators, facts.get("relay_on", ()), strict=False):
         if actuator.relay and on is not None:
             actuator.relay.on, actuator.relay.switched = on, 0.0
@@ -206,7 +216,7 @@ def _tuner_settings(settings: LoopSettings) -> str:
     chosen = [
         each and [getattr(each, "kind", None), each.model_dump(exclude_defaults=True)] for each in methods
     ]
-    return json.dumps([chosen, limits], sort_keys=True)
+    return json.dumps([chosen, limits, *(settings.sides or ())], sort_keys=True)
 
 
 def _all_settings(settings: LoopSettings) -> str:

@@ -10,6 +10,7 @@ from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop import inputs
 from service.loop.actuator import MISMATCH_SAMPLES, Actuator
+from service.loop.changeover import Changeover
 from service.loop.event_log import EventLog
 from service.loop.inputs import Command, Input, Reading
 from service.loop.interlock import Interlock, review_loss
@@ -17,16 +18,17 @@ from service.loop.operator_settings import OperatorSettings
 from service.loop.protection import Protection
 from service.loop.requests import handle_request
 from service.loop.sample_clock import SampleClock
-from service.loop.scaling import in_units, tuner_setup
+from service.loop.scaling import as_controlled, in_units
 from service.loop.sensor import RANGE_MARGIN, REFUSALS, Sensor
 from service.loop.setpoints import Setpoints
 from service.loop.stateful import Stateful
+from service.loop.strategy import Strategy, build_strategy
 from service.loop.tuner import SelfTuner
 
 # With the message trigger, a wait of this many sample times is more than jitter or one lost message.
 GAP_SAMPLES = 3.0
 # The tuner's events after which the model in use is worth a checkpoint at once.
-MODEL_EVENTS = frozenset({"model_adopted", "rolled_back"})
+MODEL_EVENTS = frozenset({"model_adopted", "rolled_back", "tuner_in_charge", "pid_in_charge"})
 
 
 class Loop(Stateful):
@@ -60,12 +62,14 @@ class Loop(Stateful):
         self.operator = OperatorSettings(settings)
         self.event_log = EventLog()
         self.interlock = Interlock(self.measurements, self.event_log)
+        self.changeover = Changeover(settings, self.actuators, self.event_log) if settings.sides else None
+        guarded = [self.changeover] if self.changeover else self.actuators
         self.protection = Protection(
-            settings, self.measurements, self.actuators, self.interlock, self.event_log
+            as_controlled(settings), self.measurements, guarded, self.interlock, self.event_log
         )
         self.setpoints = Setpoints(self.operator, self.measurements, self.protection, self.event_log)
         self._model: ModelMatrix | None = None
-        self.use_tuner(SelfTuner(tuner_setup(settings, model)))
+        self.use_strategy(build_strategy(settings, model))
         self.inhibited = False
         self.linked = True
         self.owner: str | None = None  # another instance, while it drives this loop
@@ -106,14 +110,20 @@ class Loop(Stateful):
             self._model = in_units(self._scaled_model, self.settings)
         return self._model
 
-    def use_tuner(self, tuner: SelfTuner) -> None:
-        self.tuner = tuner
+    @property
+    def tuner(self) -> SelfTuner:
+        """The one in service."""
+        return self.strategy.tuner
+
+    def use_strategy(self, strategy: Strategy) -> None:
+        self.strategy = strategy
         self._take_model()
 
     def _take_model(self) -> None:
-        self._scaled_model = self.tuner.model
+        # These differ under a split range, where the second is of the side that acts.
+        self._scaled_model, self._guarded_model = self.strategy.model, self.tuner.model
         self._model = None
-        self.protection.use_model(self._scaled_model)
+        self.protection.use_model(self._guarded_model)
 
     # The way of a sample.
 
@@ -179,7 +189,8 @@ class Loop(Stateful):
         return self._tune(now, y, learn)
 
     def _tune(self, now: float, y: list[float], learn: bool) -> Sequence[Command]:
-        operator, tuner, driving = self.operator, self.tuner, self.driving
+        operator, strategy, driving = self.operator, self.strategy, self.driving
+        tuner = strategy.tuner
         applied, cascade_open = self._plant_inputs(now, driving), False
         if self.cascaded:
             inner = {actuator.inner for actuator in self.actuators}
@@ -187,23 +198,30 @@ class Loop(Stateful):
             # An inner loop that does not follow is not the plant that the outer model is of.
             learn = learn and not cascade_open and not ("limited" in inner and tuner.model is not None)
         if not driving or operator.mode != "auto" or cascade_open or self.interlock.engaged:
-            tuner.watch(np.array(y), np.array(applied), learn)
+            strategy.watch(np.array(y), np.array(applied), learn)
             self._take_tuner_events()
             self.protection.follow(self._scaled(operator.setpoint))
             return self._without_control(now)
         setpoint, ahead = self.setpoints.next(tuner.setpoint_lags)
         scaled, tuner.may_probe = self._scaled(ahead), operator.program is None
-        asked = tuner.control(np.array(y), np.array(applied), np.array(scaled), learn).tolist()
+        present = scaled if ahead == setpoint else self._scaled(setpoint)
+        asked = strategy.control(np.array(y), np.array(applied), present, np.array(scaled), learn).tolist()
         if not isfinite(sum(asked)):
             raise FloatingPointError("the controller asked for a command that is not finite")
-        if tuner.events or tuner.model is not self._scaled_model:
+        if strategy.events or strategy.tuner.model is not self._guarded_model:
             self._take_tuner_events()
         guarded = scaled if ahead == setpoint else self._between(setpoint, ahead)
         allowed = self.protection.limit(guarded, asked, bool(operator.program and operator.program.waiting))
         if self.interlock.engaged:
             return self._without_control(now)
+        if changeover := self.changeover:
+            wanted = changeover.values(allowed[0])
+            values = changeover.allow(wanted)
+            if allowed != asked or values != wanted:
+                strategy.overridden(np.array(changeover.scaled(values)))
+            return self._drive(now, values)
         if allowed != asked:
-            tuner.overridden(np.array(allowed))
+            strategy.overridden(np.array(allowed))
         commands = []
         for actuator in self.actuators:
             value = actuator.drive(now, actuator.low + allowed[actuator.index] * actuator.span)
@@ -235,15 +253,15 @@ class Loop(Stateful):
             scaled.append(
                 (sensor.value - sensor.low) / sensor.span if sensor.usable and not sensor.lost else nan
             )
-        return scaled
+        return self.changeover.signed(scaled) if self.changeover else scaled
 
     def _take_tuner_events(self) -> None:
-        tuner = self.tuner
-        for kind, reason in tuner.events:
+        strategy = self.strategy
+        for kind, reason in strategy.events:
             self.event_log.add(kind, reason)
             self.event_log.revision += kind in MODEL_EVENTS
-        tuner.events.clear()
-        if tuner.model is not self._scaled_model:
+        strategy.events.clear()
+        if strategy.model is not self._scaled_model or self.tuner.model is not self._guarded_model:
             self.event_log.revision += self._scaled_model is None
             self._take_model()
 
@@ -264,8 +282,19 @@ class Loop(Stateful):
             values = [each.position for each in self.actuators]
         else:
             return ()
-        sent = [(each.index, each.drive(now, values[each.index], urgent=unsafe)) for each in self.actuators]
-        return [(index, value) for index, value in sent if value is not None]
+        return self._drive(now, self.changeover.allow(values, unsafe) if self.changeover else values, unsafe)
+
+    def _drive(self, now: float, values: list[float], urgent: bool = False) -> Sequence[Command]:
+        return self._in_order(
+            [(each.index, each.drive(now, values[each.index], urgent)) for each in self.actuators]
+        )
+
+    def _in_order(self, values: list[tuple[int, float | None]]) -> Sequence[Command]:
+        """Those that are to be sent. Of a split range, the side that goes off comes first."""
+        commands = [(index, value) for index, value in values if value is not None]
+        if self.changeover:
+            commands.sort(key=lambda each: each[1] > self.actuators[each[0]].low)
+        return commands
 
     def _gap(self, now: float) -> None:
         self.event_log.gaps += not self.in_gap
@@ -274,7 +303,7 @@ class Loop(Stateful):
             actuator.reported.take_mean(now)
             actuator.switching.take_mean(now)
         if not self.interlock.fault:
-            self.tuner.gap()
+            self.strategy.gap()
 
     def _fail(self, now: float, error: Exception) -> Sequence[Command]:
         self.interlock.fault = f"{type(error).__name__}: {error}"
@@ -340,8 +369,7 @@ class Loop(Stateful):
         if not (self.driving and self.linked):
             return ()
         self.linked = False
-        parked = [(actuator.index, actuator.park(now)) for actuator in self.actuators]
-        return [(index, value) for index, value in parked if value is not None]
+        return self._in_order([(actuator.index, actuator.park(now)) for actuator in self.actuators])
 
     def _bad_payload(self, now: float, event: inputs.BadPayload) -> None:
         if event.sensor is not None:
@@ -383,8 +411,9 @@ class Loop(Stateful):
         """Clear a fault. The tuner that failed is replaced, on the last model."""
         if self.interlock.fault:
             frozen = self.tuner.frozen
-            self.use_tuner(SelfTuner(tuner_setup(self.settings, self.model)))
-            self.tuner.frozen, self.interlock.fault = frozen, None
+            self.use_strategy(build_strategy(self.settings, self.model))
+            self.strategy.freeze(frozen)
+            self.interlock.fault = None
             self.interlock.summarise()
         for sensor in self.measurements:
             sensor.passed_on = False

@@ -47,7 +47,10 @@ class OperatorSettings(Stateful):
     def set_output(self, text: str) -> None:
         if self.mode != "manual":
             raise ValueError(f"the loop is in {self.mode} mode; set the mode to manual first")
-        self.output = _numbers(text, [each.range for each in self.settings.command])
+        output = _numbers(text, [each.range for each in self.settings.command])
+        if self.settings.both_on(output):
+            raise ValueError("that would run both sides of the split range; one must be at its low end")
+        self.output = output
 
     def restart_ramp(self) -> None:
         self.working, self.first_readings = [nan] * len(self.working), []

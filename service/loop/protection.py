@@ -1,11 +1,13 @@
 """The output guard and the no-effect monitors of one loop, and what they report."""
 
+from collections.abc import Sequence
 from math import copysign, isnan
 
 from estimators import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop.action import Action, model_actions
 from service.loop.actuator import Actuator
+from service.loop.changeover import Changeover
 from service.loop.event_log import EventLog
 from service.loop.guard import ON_SETPOINT, OutputGuard
 from service.loop.interlock import Interlock
@@ -28,7 +30,7 @@ class Protection(Stateful):
         self,
         settings: LoopSettings,
         sensors: list[Sensor],
-        actuators: list[Actuator],
+        actuators: Sequence[Actuator | Changeover],
         interlock: Interlock,
         event_log: EventLog,
     ) -> None:

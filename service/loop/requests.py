@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from service.config.program import STOP
 from service.loop.inputs import Request
 from service.loop.program import Program
-from service.loop.tuner import SelfTuner
+from service.loop.strategy import Strategy
 from service.values import excerpt, to_flag, to_word
 
 if TYPE_CHECKING:
@@ -51,19 +51,19 @@ def _output(loop: "Loop", text: str) -> str:
     return f"The output is {_show(loop.operator.output)}."
 
 
-def _working_tuner(loop: "Loop") -> SelfTuner:
+def _working_strategy(loop: "Loop") -> Strategy:
     if loop.interlock.fault:
         raise ValueError("the loop has failed; set the mode again first")
-    return loop.tuner
+    return loop.strategy
 
 
 def _retune(loop: "Loop", _: str) -> str:
-    _working_tuner(loop).retune()
+    _working_strategy(loop).retune()
     return "The loop will learn its plant afresh."
 
 
 def _roll_back(loop: "Loop", _: str) -> str:
-    if not _working_tuner(loop).roll_back():
+    if not _working_strategy(loop).roll_back():
         raise ValueError("there is no earlier model to go back to")
     return "The model before is back in use."
 
@@ -73,7 +73,7 @@ def _freeze(loop: "Loop", text: str) -> str:
     if loop.interlock.fault:
         loop.tuner.frozen = frozen
     else:
-        loop.tuner.freeze(frozen)
+        loop.strategy.freeze(frozen)
     return "The model is frozen." if frozen else "The model may change again."
 
 

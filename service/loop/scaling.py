@@ -20,6 +20,27 @@ def in_units(model: ModelMatrix, settings: LoopSettings) -> ModelMatrix:
     return model.rescaled(*_spans(settings))
 
 
+def in_shares(model: ModelMatrix, settings: LoopSettings) -> ModelMatrix:
+    outputs, inputs = _spans(settings)
+    return model.rescaled(1 / outputs, 1 / inputs)
+
+
+def as_controlled(settings: LoopSettings) -> LoopSettings:
+    """As the tuner and the output guard see them: with the direction where another key implies it, and a
+    split range as one signed command in the raising side's units."""
+    sign, commands = settings.tuning.direction, settings.command
+    if settings.sides:
+        sides = [commands[j] for j in settings.sides]
+        spans = [each.range[1] - each.range[0] for each in sides]
+        raising, lowering = safe_commands(settings)[list(settings.sides)].tolist()
+        safe = (raising - lowering) * spans[0]
+        rate = min((each.rate or inf) / span for each, span in zip(sides, spans, strict=True)) * spans[0]
+        signed = {"range": (-spans[0], spans[0]), "initial": safe, "safe": safe, "rate": rate}
+        sign, commands = "positive", (sides[0].model_copy(update=signed),)
+    tuning = settings.tuning.model_copy(update={"sign": sign})
+    return settings.model_copy(update={"tuning": tuning, "command": commands, "split_range": None})
+
+
 def _scaled_bounds(settings: LoopSettings, key: str) -> Matrix:
     ends = [np.subtract(getattr(each, key).ends, each.range[0]) for each in settings.measurement]
     scaled: Matrix = np.array(ends) / _spans(settings)[0][:, None]
@@ -43,6 +64,7 @@ def safe_commands(settings: LoopSettings) -> Vector:
 
 def tuner_setup(settings: LoopSettings, model: ModelMatrix | None) -> Setup:
     """`model` is in engineering units."""
+    settings = as_controlled(settings)
     outputs, inputs = _spans(settings)
     moves = np.array([(each.rate or inf) * settings.sample_time for each in settings.command])
     soft, trips = soft_limits(settings), _scaled_bounds(settings, "trip")
@@ -56,7 +78,7 @@ def tuner_setup(settings: LoopSettings, model: ModelMatrix | None) -> Setup:
         controller=settings.controller,
         rates=moves / inputs[: len(moves)],
         soft_limits=soft,
-        model=None if model is None else model.rescaled(1 / outputs, 1 / inputs),
+        model=None if model is None else in_shares(model, settings),
         gain_unit=float(outputs[0] / inputs[0]),
         test_limits=np.column_stack((np.maximum(soft, trips)[:, 0], np.minimum(soft, trips)[:, 1])),
         safe_commands=safe_commands(settings),

@@ -31,6 +31,7 @@ def describe(loop: Loop) -> dict[str, Any]:
         "program": _program(loop, phase),
         "model": None if model is None else _finite(model.to_dict()),
     }
+    state |= loop.strategy.describe()
     if not loop.interlock.fault:
         state |= _from_tuner(loop)
     if operator.ramp_steps:
@@ -54,7 +55,7 @@ def _program(loop: Loop, phase: str) -> dict[str, Any] | None:
         "waiting": program.waiting
         or loop.operator.mode != "auto"
         or loop.interlock.engaged
-        or phase != loop.tuner.phase,
+        or phase != loop.strategy.status[0],
         "path": path,
     }
 
@@ -73,7 +74,7 @@ def _from_tuner(loop: Loop) -> dict[str, Any]:
 
 def activity(loop: Loop) -> tuple[str, str]:
     """The phase, and one sentence on what the loop is doing. The first rule that applies speaks."""
-    return _absent(loop) or _interlocked(loop) or _waiting(loop) or (loop.tuner.phase, _tuning_reason(loop))
+    return _absent(loop) or _interlocked(loop) or _waiting(loop) or _tuning(loop)
 
 
 def _absent(loop: Loop) -> tuple[str, str] | None:
@@ -121,10 +122,11 @@ def _waiting(loop: Loop) -> tuple[str, str] | None:
     return None
 
 
-def _tuning_reason(loop: Loop) -> str:
+def _tuning(loop: Loop) -> tuple[str, str]:
+    phase, reason = loop.strategy.status
     if loop.protection.guarding == RELEASE_SAMPLES:
-        return loop.protection.guard_reason
-    return _why_not_learning(loop) or loop.tuner.reason
+        return phase, loop.protection.guard_reason
+    return phase, _why_not_learning(loop) or reason
 
 
 def _why_not_learning(loop: Loop) -> str | None:

@@ -125,7 +125,7 @@ class Trend:
         self._note_model()
 
     def _note_model(self) -> None:
-        model = None if self._loop.interlock.fault else self._loop.tuner.model
+        model = None if self._loop.interlock.fault else self._loop.strategy.model
         if model is not None and not (self._models and self._models[-1].model is model):
             self._models.append(Adoption(time.time(), model))
 

@@ -28,7 +28,7 @@ def build_loop(name: str, settings: LoopSettings) -> Loop:
     except ValueError as error:
         raise InputError(f"loops.{name}: {error}") from None
     if model is not None and loop.model is None:
-        why = " ".join(reason for _, reason in loop.tuner.events)
+        why = " ".join(reason for _, reason in loop.strategy.events)
         raise InputError(
             f"loops.{name}.model: no controller can be designed on it. {why} {warning or ''}".rstrip()
         )

@@ -111,8 +111,8 @@ class CheckpointPublisher:
                 left = Loop(loop.name, loop.settings, loop.given_model)
                 checkpoint = checkpoint_message.with_learning(checkpoint_message.unpack(payload), [learning])
                 if restore_checkpoint(left, checkpoint) and left.model is not None:
-                    left.tuner.gap()
-                    loop.use_tuner(left.tuner)
+                    left.strategy.gap()
+                    loop.use_strategy(left.strategy)
                 loop.sequence_number = left.sequence_number
         except Exception as error:
             loop.event_log.add("checkpoint_damaged", f"The checkpoint from the broker is not used: {error}.")

@@ -39,7 +39,7 @@ class Observer:
                 self._feed(segment, segment.clock, Start())
             for entry in segment.entries():
                 if isinstance(entry, Damage):
-                    loop.tuner.gap()
+                    loop.strategy.gap()
                 else:
                     self._step(segment, entry)
             before = segment

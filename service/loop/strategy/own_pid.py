@@ -1,0 +1,144 @@
+"""`tuning.pid`: the user's PID controls until the self-tuned law is proven better, and is its fallback."""
+
+from math import isnan, nan
+from typing import Any
+
+import numpy as np
+
+from controllers import PidGains
+from estimators.jit import Vector
+from service.loop.strategy.base import Layer, Strategy
+from service.loop.strategy.pid import Pid
+from service.loop.strategy.shadow import Shadow
+
+# The evidence for a change of law is summed error, in units of the usual error over one horizon. The
+# self-tuned law must save this share of the PID's error, and then this much, doubled after each failure.
+MARGIN, PROOF, MOST_DOUBLINGS = 0.15, 4.0, 6
+# It hands back once it is this far behind, counted from its best moment.
+REGRET = 4.0
+# Horizons over which the usual error is averaged.
+MEMORY = 200
+# Share of the range. A command this far from the PID's own after a gap was somebody else's.
+MOVED = 0.05
+
+
+class OwnPid(Layer):
+    """Whichever law is not in charge runs as a `Shadow`, and takes over when that has done clearly better."""
+
+    STATE = (
+        "pid",
+        "pid_in_charge",
+        "driving",
+        "after_gap",
+        "y",
+        "evidence",
+        "usual_error",
+        "samples",
+        "failures",
+    )
+
+    def __init__(self, inner: Strategy, gains: PidGains) -> None:
+        super().__init__(inner)
+        self.pid = Pid(gains, float(inner.tuner.setup.rates[0]))
+        self.pid_in_charge = True
+        self.driving = self.after_gap = False
+        self.y = nan
+        self.evidence = self.usual_error = 0.0
+        self.samples = self.failures = 0
+        self._shadow: Shadow | None = None
+
+    def control(self, y: Vector, inputs: Vector, setpoint: list[float], ahead: Vector, learn: bool) -> Vector:
+        applied, aim = float(inputs[0]), setpoint[0]
+        self.y = self.y if isnan(y[0]) else float(y[0])
+        if self.after_gap and abs(applied - self.pid.command) > MOVED:
+            self.pid.pause()
+        self.driving, self.after_gap = True, False
+        if self.pid_in_charge:
+            self.inner.watch(y, inputs, learn)
+            command = np.array([self.pid.step(self.y, aim, applied)])
+        else:
+            command = self.inner.control(y, inputs, setpoint, ahead, learn)
+        if not self.pid_in_charge and any(kind == "fallback" for kind, _ in self.events):
+            self._hand_back("the loop oscillated")
+        else:
+            self._compare(inputs, aim, ahead, float(command[0]), learn)
+        return command
+
+    def _compare(self, inputs: Vector, aim: float, ahead: Vector, command: float, learn: bool) -> None:
+        regulator, shadow = self.tuner.regulator, self._shadow
+        if regulator is None:
+            return
+        if shadow is None or shadow.design is not regulator.design:
+            self._shadow = Shadow(self.tuner, regulator, command)
+            return
+        other = shadow.measure(self.y, float(inputs[0]))
+        if self.pid_in_charge:
+            shadow.regulate(other, inputs, ahead)
+        else:
+            shadow.command = self.pid.step(other, aim, shadow.command)
+        if learn and (self.pid_in_charge or self.tuner.phase not in ("commissioning", "probing")):
+            self._weigh(abs(self.y - aim), abs(other - aim), shadow.horizon)
+
+    def _weigh(self, error: float, other: float, horizon: float) -> None:
+        """A cumulative-sum test of the shadow's error against the real one."""
+        self.samples += 1
+        self.usual_error += (error - self.usual_error) / min(self.samples, MEMORY * horizon)
+        self.evidence = max(self.evidence + (1 - MARGIN * self.pid_in_charge) * error - other, 0.0)
+        needed = PROOF * 2 ** min(self.failures, MOST_DOUBLINGS) if self.pid_in_charge else REGRET
+        if self.evidence <= needed * horizon * self.usual_error:
+            return
+        if self.pid_in_charge:
+            self._hand_over("it would have had clearly less error than the PID")
+        else:
+            self._hand_back("it would have had less error")
+
+    def _hand_over(self, why: str) -> None:
+        self.events.append(("tuner_in_charge", f"The self-tuned law takes over: {why}."))
+        self.pid_in_charge, self.evidence, self._shadow = False, 0.0, None
+
+    def _hand_back(self, why: str) -> None:
+        self.events.append(("pid_in_charge", f"The configured PID takes over again: {why}."))
+        self.pid_in_charge, self.evidence, self._shadow = True, 0.0, None
+        self.failures += 1
+        self.pid.pause()
+
+    def watch(self, y: Vector, inputs: Vector, learn: bool) -> None:
+        self.inner.watch(y, inputs, learn)
+        self.y = self.y if isnan(y[0]) else float(y[0])
+        self.driving, self._shadow = False, None
+        self.pid.pause()
+
+    def overridden(self, commands: Vector) -> None:
+        if self.pid_in_charge:
+            self.pid.overridden(float(commands[0]))
+        else:
+            self.inner.overridden(commands)
+
+    def gap(self) -> None:
+        self.inner.gap()
+        self.after_gap, self._shadow, self.pid.last = True, None, nan
+
+    @property
+    def status(self) -> tuple[str, str]:
+        if not (self.pid_in_charge and self.driving):
+            return self.inner.status
+        if self.tuner.regulator is None:
+            return (
+                "controlling",
+                "The configured PID is in charge, while the plant is learned from its moves.",
+            )
+        return "controlling", "The configured PID is in charge, until the self-tuned law proves better."
+
+    def describe(self) -> dict[str, Any]:
+        return self.inner.describe() | {"in_charge": "pid" if self.pid_in_charge else "tuner"}
+
+    def snapshot(self) -> dict[str, Any]:
+        regulator, shadow = self.tuner.regulator, self._shadow
+        current = shadow and regulator and shadow.design is regulator.design
+        return super().snapshot() | {"shadow": shadow.snapshot() if shadow and current else None}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        super().restore(snapshot)
+        if snapshot["shadow"] and (regulator := self.tuner.regulator):
+            self._shadow = Shadow(self.tuner, regulator, nan)
+            self._shadow.restore(snapshot["shadow"])

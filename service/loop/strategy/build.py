@@ -26,7 +26,8 @@ def build_strategy(settings: LoopSettings, model: ModelMatrix | None) -> Strateg
         strategy = Strategy(SelfTuner(setup))
     if tuning.tolerance:
         low, high = settings.measurement[0].range
-        strategy = Tolerance(strategy, tuning.tolerance / (high - low))
+        least = max(each.min_change / (each.range[1] - each.range[0]) for each in settings.command)
+        strategy = Tolerance(strategy, tuning.tolerance / (high - low), least / len(settings.command))
     if pid := tuning.pid:
         integral, derivative = pid.integral / period or inf, pid.derivative / period
         gains = PidGains(pid.gain * setup.gain_unit, integral, derivative, DERIVATIVE_FILTER, 1.0)

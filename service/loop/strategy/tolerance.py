@@ -1,6 +1,6 @@
 """`tuning.tolerance`: zone control. Signals are shares of their ranges."""
 
-from math import isnan, nan
+from math import ceil, copysign, isnan, nan
 
 import numpy as np
 
@@ -11,37 +11,44 @@ from estimators.models.process import Process
 from service.loop.strategy.base import Layer, Strategy
 
 # Predictions are kept within this share of the tolerance. The rest is for what cannot be foreseen.
-ZONE = 0.6
-# The look-ahead is the time in which a move of this share of the range would cross the tolerance: so a
-# wide tolerance is used by early, small moves. It is at least and at most these many horizons.
-GENTLE_MOVE, NEAREST, FURTHEST = 0.2, 1, 64
+ZONE = 0.5
+# A move aims this many deviations of a reading inside the zone, so that noise does not call for the next.
+BACK = 4.0
+# Tolerances from the setpoint beyond which the law acts in full.
+FULL = 2.0
+# The look-ahead is the time in which a move of this share of the range would cross the tolerance: so a wide
+# tolerance is used by early, small moves. It is the response time, doubled once or up to this many times.
+GENTLE_MOVE, MOST_DOUBLINGS = 0.2, 6
+# Lets a move of exactly `min_change` through the rounding of its units.
+ROUNDING = 1e-9
 
 
 def predictor(design: Design, tolerance: float) -> Matrix:
-    """Rows p such that p [x, inputs] is the output some horizons on, with the inputs held. Furthest first."""
-    plant = design.plant
+    """Rows p such that p [x, inputs] is the output at some later time, with the inputs held. Latest first."""
+    plant, process = design.plant, Process.resembling(design.model.channels[0][0])
     size = len(plant.f)
     step = np.eye(size + plant.inputs)
     step[:size] = np.hstack((plant.f, plant.g))
-    step = np.linalg.matrix_power(step, round(NEAREST * Process.resembling(design.model.channels[0][0]).span))
-    rows = []
-    for _ in range(FURTHEST.bit_length()):
-        rows.append(plant.h[0] @ step[:size])
-        if len(rows) > 1 and GENTLE_MOVE * abs(rows[-1][size]) >= tolerance:
-            break
-        step = step @ step
-    return np.array(rows[::-1])
+    step, rows = np.linalg.matrix_power(step, ceil(process.span)), []
+    for doublings in range(MOST_DOUBLINGS + 1):
+        row, step = plant.h[0] @ step[:size], step @ step
+        # Not within a dead time or an inverse response.
+        if row[size] * process.gain > 0:
+            rows.append(row)
+            if doublings and GENTLE_MOVE * abs(row[size]) >= tolerance:
+                break
+    return np.reshape(rows[::-1], (-1, len(step)))
 
 
 class Tolerance(Layer):
     """Holds the command while the measurement is predicted to stay in its zone, and else moves it just far
-    enough, but never further than the full law would. Outside the tolerance that law acts in full."""
+    enough; but never further than the full law would, so it is no less stable than that."""
 
     STATE = ("command", "y", "acting")
 
-    def __init__(self, inner: Strategy, tolerance: float) -> None:
+    def __init__(self, inner: Strategy, tolerance: float, min_change: float) -> None:
         super().__init__(inner)
-        self._tolerance = tolerance
+        self._tolerance, self._min_change = tolerance, min_change
         self._design: Design | None = None
         self.command = self.y = nan
         self.acting = False
@@ -49,34 +56,37 @@ class Tolerance(Layer):
     def control(self, y: Vector, inputs: Vector, setpoint: list[float], ahead: Vector, learn: bool) -> Vector:
         self.tuner.may_probe = False
         commands = self.inner.control(y, inputs, setpoint, ahead, learn)
-        regulator, aim = self.tuner.regulator, float(ahead[0])
-        held = float(inputs[0]) if isnan(self.command) else self.command
-        self.y, self.command = self.y if isnan(y[0]) else float(y[0]), float(commands[0])
-        self.acting = abs(self.y - aim) <= self._tolerance and self.tuner.phase != "commissioning"
-        if self.acting and regulator:
-            low, high = sorted((held, self.command))
-            self.command = min(max(self._least_move(regulator, held, aim), low), high)
-            commands = np.array([self.command])
-            self.inner.overridden(commands)
+        regulator, aim, wanted = self.tuner.regulator, float(ahead[0]), float(commands[0])
+        held = self.command if self.acting else float(inputs[0])
+        self.y = self.y if isnan(y[0]) else float(y[0])
+        near = abs(self.y - aim) <= FULL * self._tolerance
+        self.acting = near and regulator is not None and self.tuner.phase != "commissioning"
+        if not (self.acting and regulator):
+            return commands
+        move, most = self._least_move(regulator, held, aim), abs(wanted - held)
+        size = min(max(abs(move), self._min_change + ROUNDING), most)
+        worth_it = move * (wanted - held) > 0 and (size >= self._min_change or wanted in (0, 1))
+        self.command = (wanted if size == most else held + copysign(size, move)) if worth_it else held
+        commands = np.array([self.command])
+        self.inner.overridden(commands)
         return commands
 
-    def _least_move(self, regulator: Regulator, command: float, aim: float) -> float:
+    def _least_move(self, regulator: Regulator, held: float, aim: float) -> float:
+        """The nearest prediction has the last word."""
         if regulator.design is not self._design:
             self._design, self._rows = regulator.design, predictor(regulator.design, self._tolerance)
-        state, at, zone = (
-            regulator.states[ESTIMATE].copy(),
-            len(regulator.design.plant.f),
-            ZONE * self._tolerance,
-        )
-        state[at] = -regulator.centre[0]
+        state, at = regulator.states[ESTIMATE].copy(), len(regulator.design.plant.f)
+        state[at] = held - regulator.centre[0]
+        zone, move = ZONE * self._tolerance, 0.0
+        target = max(zone - BACK * float(self.tuner.deviation[0]), 0.0)
         for free, gain in zip((self._rows @ state).tolist(), self._rows[:, at].tolist(), strict=True):
-            low, high = sorted(((aim - zone - free) / gain, (aim + zone - free) / gain))
-            command = min(max(command, low), high)
-        return command
+            if abs(error := free + gain * move - aim) > zone:
+                move -= (error - copysign(target, error)) / gain
+        return move
 
     def watch(self, y: Vector, inputs: Vector, learn: bool) -> None:
         self.inner.watch(y, inputs, learn)
-        self.command, self.acting = nan, False
+        self.y, self.acting = self.y if isnan(y[0]) else float(y[0]), False
 
     def overridden(self, commands: Vector) -> None:
         self.inner.overridden(commands)
@@ -84,12 +94,11 @@ class Tolerance(Layer):
 
     def gap(self) -> None:
         self.inner.gap()
-        self.command = nan
+        self.acting = False
 
     @property
     def status(self) -> tuple[str, str]:
         phase, reason = self.inner.status
-        return (
-            phase,
-            f"Within tolerance, so moving as little as possible. {reason}" if self.acting else reason,
-        )
+        if self.acting and phase == "controlling":
+            return phase, f"Moving only to keep within the tolerance. {reason}"
+        return phase, reason

@@ -72,7 +72,7 @@ class SplitFermenter(Feature, Fermenter):
 class ProgrammedKiln(Feature, Kiln):
     """Each firing is one request."""
 
-    requests = ((0.0, "program", "glaze"), (36 * HOUR, "program", "glaze"))
+    requests = ((Kiln.dt, "program", "glaze"), (36 * HOUR, "program", "glaze"))
 
     def keys(self, table):
         corners = zip(self.degrees[1:], np.diff(self.hours) * HOUR, strict=True)

@@ -27,6 +27,9 @@ def simulate(
     ] = None,
     duration: Annotated[str | None, typer.Option(metavar="TIME", help="Simulated time, as 8h.")] = None,
     setpoint: Annotated[list[str] | None, _step("A setpoint step, as 30min=180.")] = None,
+    program: Annotated[
+        list[str] | None, _step("A program by name or as JSON, or stop, as 1h=glaze.", "PROGRAM")
+    ] = None,
     load: Annotated[list[str] | None, _step("An unmeasured load, in the command's units.")] = None,
     disturbance: Annotated[list[str] | None, _step("A step of the measured disturbance.")] = None,
     output: Annotated[list[str] | None, _step("A manual command, until the next setpoint.")] = None,
@@ -58,6 +61,7 @@ def simulate(
     flags = {
         "output": output,
         "setpoint": setpoint,
+        "program": program,
         "load": load,
         "disturbance": disturbance,
         "change": change,

@@ -26,9 +26,13 @@ class Changeover(Stateful):
         rest = settings.split_rest or max([DEFAULT_REST * settings.sample_time, *least_off])
         self._rest = ceil(round(rest / settings.sample_time, 6))
         self.side: int | None = None
-        """The actuator that was last on."""
-        self.rested = 0
-        """Samples for which it has been off."""
+        """The actuator that was last on, if that is known."""
+        self.rested = self._rest
+        """Samples for which both have been off."""
+
+    def take_over(self, side: int | None = None) -> None:
+        """From someone who may just have turned a side off."""
+        self.side, self.rested = side, 0
 
     def signed(self, shares: list[float]) -> list[float]:
         """The two commands at the head of `shares` as one."""
@@ -55,11 +59,11 @@ class Changeover(Stateful):
         on = [each.index for each in self._actuators if values[each.index] > each.low]
         if acting := [each.index for each in self._actuators if _is_on(each)]:
             self.side, self.rested = self.side if self.side in acting else acting[0], 0
-        elif self.side is not None:
+        else:
             self.rested = min(self.rested + 1, self._rest)
         wanted = self.side if self.side in on else next(iter(on), None)
         if wanted is not None and not urgent:
-            blocked = 1 - wanted in acting or (self.side == 1 - wanted and self.rested < self._rest)
+            blocked = 1 - wanted in acting or (self.side != wanted and self.rested < self._rest)
             wanted = None if blocked else wanted
         if wanted not in (None, self.side):
             # A crash must not forget which side is on.

@@ -185,7 +185,7 @@ def _restore_interlocks(loop: Loop, facts: dict[str, Any]) -> None:
         sensor.tripped = was_tripped
     loop.interlock.no_effect = facts.get("no_effect")
     if loop.changeover:
-        loop.changeover.side = facts.get("changeover")
+        loop.changeover.take_over(facts.get("changeover"))
     for actuator, on in zip(loop.actuators, facts.get("relay_on", ()), strict=False):
         if actuator.relay and on is not None:
             actuator.relay.on, actuator.relay.switched = on, 0.0

@@ -429,6 +429,8 @@ class Loop(Stateful):
         self._hand_over(now, was_driving)
 
     def _hand_over(self, now: float, was_driving: bool) -> None:
+        if self.changeover and self.driving and not was_driving:
+            self.changeover.take_over()
         for actuator in self.actuators:
             if self.driving and not was_driving:
                 actuator.take_over(now)

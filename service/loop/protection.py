@@ -39,7 +39,8 @@ class Protection(Stateful):
         self._safe = safe_commands(settings).tolist()
         predictive = settings.controller is not None and settings.controller.kind == "predictive"
         self._soft = soft_limits(settings).tolist() if predictive else None
-        self.guard = OutputGuard(settings.tuning.excursion, len(sensors), self._safe)
+        excursion = max(settings.tuning.excursion, (settings.tuning.tolerance or 0) / sensors[0].span)
+        self.guard = OutputGuard(excursion, len(sensors), self._safe)
         self.monitors = [NoEffectMonitor() for _ in self._safe]
         self.on_setpoint = False
         self.guarding = 0

@@ -85,6 +85,8 @@ def _readings(settings: LoopSettings) -> dict[str, Component]:
         "phase": _entity("sensor", "Phase", "value_json.phase"),
         "reason": _entity("sensor", "Reason", reason, entity_category="diagnostic"),
     }
+    if settings.tuning.pid:
+        components["in_charge"] = _entity("sensor", "In charge", "value_json.in_charge")
     for key in ("measurement", "command"):
         channels = getattr(settings, key)
         for i, channel in enumerate(channels):
@@ -121,7 +123,7 @@ def _controls(topics: Topics, name: str, settings: LoopSettings) -> dict[str, Co
     }
     components |= _numbers(topics, name, "setpoint", "setpoint", settings.measurement)
     if "manual" in modes:
-        components |= _numbers(topics, name, "output", "command", settings.command)
+        components |= _numbers(topics, name, "output", "command", settings.command, bool(settings.sides))
     return components
 
 
@@ -131,6 +133,7 @@ def _numbers(
     request: str,
     key: str,
     channels: Sequence[MeasurementSettings | CommandSettings],
+    exclusive: bool = False,
 ) -> dict[str, Component]:
     """One for each channel, which shows `key` of the state and is set by `request`."""
     components, count = {}, len(channels)
@@ -147,7 +150,11 @@ def _numbers(
             mode="box",
             **_unit(channel),
         )
-        if count > 1:
+        if count > 1 and exclusive:
+            # Setting one side of a split range turns the other off.
+            items = [_template("value") if j == i else str(each.range[0]) for j, each in enumerate(channels)]
+            number["command_template"] = f"[{', '.join(items)}]"
+        elif count > 1:
             # A request sets every channel, so each entity keeps the whole list as an attribute.
             items = ["value" if j == i else f"this.attributes.{request}s[{j}]" for j in range(count)]
             number["command_template"] = f"[{', '.join(map(_template, items))}]"
@@ -186,7 +193,8 @@ def _thermostat(topics: Topics, name: str, settings: LoopSettings) -> dict[str, 
     scale = temperature_scale(measurement.unit)
     if scale is None or len(settings.measurement) > 1:
         return {}
-    on = {"positive": "heat", "negative": "cool", None: "auto"}[settings.tuning.sign]
+    modes = {"positive": "heat", "negative": "cool", None: "auto"}
+    on = "heat_cool" if settings.sides else modes[settings.tuning.direction]
     low, high = measurement.setpoint_range
     climate = {
         "platform": "climate",
@@ -231,8 +239,10 @@ def _action(settings: LoopSettings) -> str:
 
 def _direction(settings: LoopSettings, command: int) -> str:
     """1 for a command that heats and -1 for one that cools. With nothing to go by, it heats."""
-    if settings.tuning.sign:
-        return "1" if settings.tuning.sign == "positive" else "-1"
+    if settings.sides:
+        return "1" if command == settings.sides[0] else "-1"
+    if settings.tuning.direction:
+        return "1" if settings.tuning.direction == "positive" else "-1"
     several = len(settings.command) + len(settings.disturbance) > 1
     path = f"value_json.model.channels[0][{command}]" if several else "value_json.model"
     # The numerator has the sign of the gain, and unlike the gain is there for a plant that integrates.

@@ -31,4 +31,5 @@ def thermostat_requests(settings: LoopSettings, text: str) -> list[Request]:
     """
     if to_flag(text):
         return [Request("mode", "auto")]
-    return [Request("mode", "manual"), Request("output", json.dumps(list(map(off_value, settings.command))))]
+    off = [each.range[0] if settings.sides else off_value(each) for each in settings.command]
+    return [Request("mode", "manual"), Request("output", json.dumps(off))]

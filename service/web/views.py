@@ -145,6 +145,8 @@ def loop_view(runner: Runner, after: int) -> Iterator[tuple[str, Any]]:
     yield from _summary(runner).items()
     yield from _trend_columns(loop, rows)
     yield "time", time.time()
+    yield from loop.strategy.describe().items()
+    yield "tolerance", loop.settings.tuning.tolerance
     yield "programs", list(loop.settings.programs)
     yield "program", describe(loop)["program"]
     yield "sample_time", loop.sample_time

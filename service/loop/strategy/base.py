@@ -88,6 +88,9 @@ class Layer(Stateful, Strategy):
     def gap(self) -> None:
         self.inner.gap()
 
+    def retune(self) -> None:
+        self.inner.retune()
+
     def freeze(self, frozen: bool) -> None:
         self.inner.freeze(frozen)
 

@@ -8,6 +8,7 @@ import numpy as np
 from controllers import PidGains
 from estimators.jit import Vector
 from service.loop.strategy.base import Layer, Strategy
+from service.loop.strategy.excitation import MOST_ROUNDS, Excitation
 from service.loop.strategy.pid import Pid
 from service.loop.strategy.shadow import Shadow
 
@@ -18,6 +19,10 @@ MARGIN, PROOF, MOST_DOUBLINGS = 0.15, 4.0, 6
 REGRET = 4.0
 # Horizons over which the usual error is averaged.
 MEMORY = 200
+# A PID whose usual error is over this share of the range, after this many horizons, may really be unstable.
+NOT_WORKING, SETTLING = 0.03, 30
+# The largest step of a retune, as a share of the excursion.
+RETUNE_STEP = 1 / 3
 # Share of the range. A command this far from the PID's own after a gap was somebody else's.
 MOVED = 0.05
 
@@ -35,12 +40,15 @@ class OwnPid(Layer):
         "usual_error",
         "samples",
         "failures",
+        "excitation",
+        "stable",
     )
 
     def __init__(self, inner: Strategy, gains: PidGains) -> None:
         super().__init__(inner)
         self.pid = Pid(gains, float(inner.tuner.setup.rates[0]))
-        self.pid_in_charge = True
+        self.excitation = Excitation(gains)
+        self.pid_in_charge, self.stable = True, False
         self.driving = self.after_gap = False
         self.y = nan
         self.evidence = self.usual_error = 0.0
@@ -55,8 +63,11 @@ class OwnPid(Layer):
         self.driving, self.after_gap = True, False
         if self.pid_in_charge:
             self.inner.watch(y, inputs, learn)
+            aim += self._excite(aim, applied) if learn and not self.tuner.frozen else 0.0
             command = np.array([self.pid.step(self.y, aim, applied)])
         else:
+            # A probe would count against the law on trial.
+            self.tuner.may_probe = False
             command = self.inner.control(y, inputs, setpoint, ahead, learn)
         if not self.pid_in_charge and any(kind == "fallback" for kind, _ in self.events):
             self._hand_back("the loop oscillated")
@@ -64,13 +75,33 @@ class OwnPid(Layer):
             self._compare(inputs, aim, ahead, float(command[0]), learn)
         return command
 
+    @property
+    def credible(self) -> bool:
+        """A PID that holds the real plant refutes a model on which it would be unstable."""
+        settled = self._shadow is not None and self.samples > SETTLING * self._shadow.horizon
+        return self.stable or (settled and self.usual_error > NOT_WORKING)
+
+    def _excite(self, aim: float, applied: float) -> float:
+        excitation, tuner = self.excitation, self.tuner
+        wanted = tuner.may_probe and not (excitation.rounds or self.credible)
+        if excitation.rounds and any(kind == "model_adopted" for kind, _ in self.events):
+            excitation.rounds = 0
+        elif wanted and excitation.is_affordable(abs(self.y - aim), tuner):
+            excitation.start(1, tuner.setup.tuning.probe)
+            self.events.append(("probing", "The plant has not moved enough to show its model."))
+        return excitation.step(aim, applied, tuner) if excitation.rounds else 0.0
+
     def _compare(self, inputs: Vector, aim: float, ahead: Vector, command: float, learn: bool) -> None:
         regulator, shadow = self.tuner.regulator, self._shadow
         if regulator is None:
             return
         if shadow is None or shadow.design is not regulator.design:
             self._shadow = Shadow(self.tuner, regulator, command)
+            model = regulator.design.model.channels[0][0]
+            self.stable = self.pid.is_stable_on(model, self.tuner.stride)
             return
+        if self.pid_in_charge and self.excitation.rounds:
+            ahead = np.array([aim])
         other = shadow.measure(self.y, float(inputs[0]))
         if self.pid_in_charge:
             shadow.regulate(other, inputs, ahead)
@@ -85,16 +116,21 @@ class OwnPid(Layer):
         self.usual_error += (error - self.usual_error) / min(self.samples, MEMORY * horizon)
         self.evidence = max(self.evidence + (1 - MARGIN * self.pid_in_charge) * error - other, 0.0)
         needed = PROOF * 2 ** min(self.failures, MOST_DOUBLINGS) if self.pid_in_charge else REGRET
-        if self.evidence <= needed * horizon * self.usual_error:
+        if self.pid_in_charge and not self.credible:
+            self.evidence = 0.0
+        elif self.pid_in_charge and self.tuner.setup.tuning.tolerance and not self.failures:
+            self._hand_over("there is a model to keep the tolerance with")
+        elif self.evidence <= needed * horizon * self.usual_error:
             return
-        if self.pid_in_charge:
+        elif self.pid_in_charge:
             self._hand_over("it would have had clearly less error than the PID")
-        else:
+        elif not self.tuner.setup.tuning.tolerance:
             self._hand_back("it would have had less error")
 
     def _hand_over(self, why: str) -> None:
         self.events.append(("tuner_in_charge", f"The self-tuned law takes over: {why}."))
         self.pid_in_charge, self.evidence, self._shadow = False, 0.0, None
+        self.excitation.rounds = 0
 
     def _hand_back(self, why: str) -> None:
         self.events.append(("pid_in_charge", f"The configured PID takes over again: {why}."))
@@ -118,11 +154,22 @@ class OwnPid(Layer):
         self.inner.gap()
         self.after_gap, self._shadow, self.pid.last = True, None, nan
 
+    def retune(self) -> None:
+        self.inner.retune()
+        if self.pid_in_charge:
+            self.excitation.start(MOST_ROUNDS, RETUNE_STEP * self.tuner.setup.tuning.excursion)
+
+    def roll_back(self) -> bool:
+        stepping, self.excitation.rounds = self.excitation.rounds > 0, 0
+        return self.inner.roll_back() or stepping
+
     @property
     def status(self) -> tuple[str, str]:
         if not (self.pid_in_charge and self.driving):
             return self.inner.status
-        if self.tuner.regulator is None:
+        if self.excitation.rounds:
+            return "probing", "The configured PID is in charge, and follows small steps to show the plant."
+        if not self.credible:
             return (
                 "controlling",
                 "The configured PID is in charge, while the plant is learned from its moves.",

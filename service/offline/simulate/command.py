@@ -80,7 +80,9 @@ def simulate(config: Path, settings: Settings, options: Options) -> Simulation:
         raise InputError(
             f"--pid: give one for each measurement, {outputs} in all; they take the commands in order"
         )
-    if any(each.kp * plant.reach[i, i] < 0 for i, each in enumerate(gains)):
+    if any(
+        each.kp * plant.reach[i, table.sides[0] if table.sides else i] < 0 for i, each in enumerate(gains)
+    ):
         notes.append("A PID's KP has the opposite sign to its plant's gain, so it acts the wrong way.")
     scenario = make_scenario(options.steps, options.duration, table, plant, notes)
     check_timers(table, scenario.samples)
@@ -117,11 +119,15 @@ def _in_auto(table: LoopSettings, notes: list[str]) -> LoopSettings:
     if table.setpoint is None:
         notes.append("It has no setpoint, so the middle of the range stands in.")
     if any(each.initial is None for each in table.command):
-        notes.append("It has no initial command, so the middle of the range stands in.")
+        notes.append(
+            f"It has no initial command, so {'off' if table.sides else 'the middle of the range'} stands in."
+        )
     commands = tuple(
         each.model_copy(
             update={
-                "initial": sum(each.range) / 2 if each.initial is None else each.initial,
+                "initial": (each.range[0] if table.sides else sum(each.range) / 2)
+                if each.initial is None
+                else each.initial,
                 "topic": each.topic or "simulated",
             }
         )

@@ -129,7 +129,7 @@ def _sampled(gain: float, lags: tuple[float, ...], dead_time: float, sample_time
 def _fitted(kind: str, settings: LoopSettings, ranges: Matrix) -> ModelMatrix:
     """A command's whole range moves its measurement over its whole range."""
     period, (lags, dead_time) = settings.sample_time, KINDS[kind]
-    sign = -1.0 if settings.tuning.sign == "negative" else 1.0
+    sign = -1.0 if settings.tuning.direction == "negative" else 1.0
 
     def channel(gain: float, main: bool) -> Model:
         share, slower = (1.0, 1.0) if main else (_COUPLING, 1.5)
@@ -137,11 +137,16 @@ def _fitted(kind: str, settings: LoopSettings, ranges: Matrix) -> ModelMatrix:
             share * gain, tuple(lag * slower * period for lag in lags), dead_time * period, period
         )
 
-    commands = len(settings.command)
+    commands, signs = len(settings.command), [sign] * len(ranges)
+    if settings.sides:
+        signs[settings.sides[1]] = -1.0
     return ModelMatrix(
         tuple(
             tuple(
-                channel(sign * np.ptp(each.range) / np.ptp(ends), i == j < commands)
+                channel(
+                    signs[j] * np.ptp(each.range) / np.ptp(ends),
+                    i == j < commands or j in (settings.sides or ()),
+                )
                 for j, ends in enumerate(ranges)
             )
             for i, each in enumerate(settings.measurement)
@@ -153,8 +158,11 @@ def _balance(
     model: ModelMatrix, settings: LoopSettings, start: Vector, ranges: Matrix
 ) -> tuple[list[float], list[float]]:
     """A model says how a plant moves, not where it rests. The initial commands are taken to hold the
-    setpoints. One at the end of its range cannot, so the plant then starts away from them, as from cold."""
+    setpoints. One at the end of its range cannot, so the plant then starts away from them, as from cold.
+    A split range can, as it acts both ways."""
     setpoints = np.array(settings.setpoint)
+    if settings.sides:
+        return start.tolist(), setpoints.tolist()
     middle, span = ranges.mean(axis=1), np.ptp(ranges, axis=1)
     move = np.where(np.abs(start - middle) > (0.5 - _EDGE) * span, middle - start, 0.0)
     gains = np.array([[each.gain if settles(each) else 0.0 for each in row] for row in model.channels])

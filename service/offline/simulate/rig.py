@@ -12,6 +12,7 @@ from estimators import ModelMatrix
 from estimators.jit import Matrix
 from service.config.loop import LoopSettings
 from service.errors import InputError
+from service.loop.changeover import OFF
 from service.loop.inputs import Inhibit, Input, Readback, Reading, Request, Start, Tick
 from service.loop.loop import Loop
 from service.loop.operator_settings import OperatorSettings
@@ -106,7 +107,13 @@ class Rig:
         mode = "manual" if step.kind == "output" else "auto"
         if self.loop.operator.mode != mode:
             self._feed(Request("mode", mode))
-        self._request(step.kind, step.values)
+        self._ask(step)
+
+    def _ask(self, step: Step) -> None:
+        if step.kind == "program":
+            self._feed(Request("program", step.program))
+        else:
+            self._request(step.kind, step.values)
 
     def _request(self, name: str, values: Sequence[float]) -> None:
         self._feed(Request(name, f"[{','.join(repr(float(value)) for value in values)}]"))
@@ -168,17 +175,26 @@ class PidRig(Rig):
         self._feed(Inhibit(True))
 
     def _order(self, step: Step) -> None:
-        self._driving = step.kind == "setpoint"
-        self._request(step.kind, step.values)
+        self._driving = step.kind != "output"
+        self._ask(step)
 
     def _sample(self, measured: list[float]) -> None:
         loop = self.loop
         if self._driving and not loop.interlock.engaged:
+            if loop.operator.program:
+                # The loop moves a program on only in auto.
+                loop.setpoints.next([0.0] * len(measured))
             self._operator.setpoint = loop.operator.setpoint
             setpoints = self._operator.ramp(measured)
             wanted = [each.position if np.isnan(each.command) else each.command for each in loop.actuators]
-            for i, pid in enumerate(self._pids):
-                wanted[i] = loop.actuators[i].clip(pid.step(measured[i], setpoints[i], wanted[i]))
+            if (split := loop.changeover) and loop.settings.sides:
+                # The PID's output is in the raising side's units, and negative for the other.
+                width = 2 * loop.actuators[loop.settings.sides[0]].span
+                signed = self._pids[0].step(measured[0], setpoints[0], (split.last - OFF) * width)
+                wanted = split.values(min(max(OFF + signed / width, 0.0), 1.0))
+            else:
+                for i, pid in enumerate(self._pids):
+                    wanted[i] = loop.actuators[i].clip(pid.step(measured[i], setpoints[i], wanted[i]))
             self._request("output", wanted)
         else:
             self._operator.restart_ramp()

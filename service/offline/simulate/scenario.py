@@ -12,10 +12,13 @@ from pydantic import TypeAdapter, ValidationError
 from controllers import PidGains
 from service.config.fields import Number, Wait
 from service.config.loop import LoopSettings
+from service.config.program import STOP
 from service.errors import InputError
+from service.loop.program import Program
 from service.offline.simulate.plant import Plant
 from service.offline.words import duration, quoted
 from service.plants.linear import Change
+from service.values import excerpt, to_word
 
 # About a minute for one channel.
 MAX_SAMPLES = 1_000_000
@@ -38,8 +41,13 @@ class Step:
     kind: str
     values: tuple[float, ...] = ()
     change: Change = field(default_factory=Change)
+    program: str = ""
+    lasts: int = 0
+    """Samples, if the program never waits."""
 
     def describe(self, sample_time: float) -> str:
+        if self.kind == "program":
+            return f"program {excerpt(self.program)}"
         if self.kind != "change":
             return f"{self.kind} {', '.join(f'{value:.5g}' for value in self.values)}"
         change = self.change
@@ -95,7 +103,9 @@ def make_scenario(
     steps = [_step(kind, text, settings) for kind, texts in flags.items() for text in texts]
     given = bool(steps)
     steps = sorted(steps, key=lambda step: step.sample) or _default_steps(settings, plant, turn)
-    usual = max(steps[-1].sample + turn, 0 if settings.model else _COMMISSIONING)
+    usual = max(
+        max(step.sample + step.lasts for step in steps) + turn, 0 if settings.model else _COMMISSIONING
+    )
     samples = usual if length is None else round(_parsed(Wait, length, "--duration") / period)
     if not 2 <= samples <= MAX_SAMPLES:
         raise InputError(
@@ -118,11 +128,14 @@ def make_scenario(
 def _step(kind: str, text: str, settings: LoopSettings) -> Step:
     flag, (time, equals, value) = f"--{kind}", text.partition("=")
     if not equals:
-        example = "2h=gain:2" if kind == "change" else "30min=50"
+        example = {"change": "2h=gain:2", "program": "1h=glaze"}.get(kind, "30min=50")
         raise InputError(f"{flag}: {quoted(text)} is not TIME=VALUE, as in {example}")
     sample = round(_parsed(Wait, time, flag) / settings.sample_time)
     if kind == "change":
         return Step(sample, kind, change=_change(value, settings.sample_time))
+    if kind == "program":
+        # A ramp starts from the measurement, so after the first reading.
+        return _program(max(sample, 1), value.strip(), settings)
     ranges = {
         "setpoint": [each.setpoint_range for each in settings.measurement],
         "output": [each.range for each in settings.command],
@@ -135,7 +148,22 @@ def _step(kind: str, text: str, settings: LoopSettings) -> Step:
     for number, (low, high) in zip(values, ranges, strict=True):
         if not low <= number <= high:
             raise InputError(f"{flag}: {number:g} is outside {low:g} to {high:g}")
+    if kind == "output" and settings.both_on(values):
+        raise InputError(f"{flag}: that would run both sides of the split range")
     return Step(sample, kind, tuple(values))
+
+
+def _program(sample: int, text: str, settings: LoopSettings) -> Step:
+    if to_word(text) == STOP:
+        return Step(sample, "program", program=text)
+    level = list(settings.setpoint or ())
+    try:
+        legs = Program.requested(text, settings, level, level).legs
+    except ValueError as error:
+        raise InputError(f"--program: {error}") from None
+    return Step(
+        sample, "program", program=text, lasts=round(sum(leg.seconds for leg in legs) / settings.sample_time)
+    )
 
 
 def _change(text: str, sample_time: float) -> Change:
@@ -178,7 +206,7 @@ def _default_steps(settings: LoopSettings, plant: Plant, turn: int) -> list[Step
         )
     events.append(Step(0, "change", change=_CHANGE))
     events += [Step(0, "setpoint", values) for values in (first, tuple(moved), first)]
-    lead = turn if settings.model else max(_COMMISSIONING, 3 * turn) * commands
+    lead = turn if settings.model else max(_COMMISSIONING, 3 * turn) * (1 if settings.sides else commands)
     return [replace(step, sample=lead + i * turn) for i, step in enumerate(events)]
 
 

@@ -36,7 +36,7 @@ def stretches(scenario: Scenario, sample_time: float) -> list[Stretch]:
     for first, after in pairwise(sorted({0, scenario.samples, *(step.sample for step in scenario.steps)})):
         steps = [step for step in scenario.steps if step.sample == first]
         for step in steps:
-            manual = {"output": True, "setpoint": False}.get(step.kind, manual)
+            manual = {"output": True, "setpoint": False, "program": False}.get(step.kind, manual)
         label = "; ".join(step.describe(sample_time) for step in steps)
         found.append(Stretch(first, after, label or "start", manual))
     return found

@@ -54,6 +54,8 @@ export function loopView(main, name, back, refresh) {
         [titled("Setpoint", each), [each.setpoint, each]],
       ]),
       ...loop.commands.map((each) => [titled("Command", each), [each.value, each]]),
+      ...(loop.tolerance ? [["Tolerance", [loop.tolerance, loop.outputs[0]]]] : []),
+      ...(loop.in_charge ? [["In charge", loop.in_charge === "pid" ? "your PID" : "self-tuned"]] : []),
       ...programFigures(loop),
     ]);
     showTrend(loop);

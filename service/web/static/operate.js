@@ -78,7 +78,9 @@ export function operatePanel(part, name, refresh) {
       if (inputs.every((input) => !input.value.trim())) return answer(`Type the new ${request} first.`);
       // Such a keypad may have a comma for its point, but 1,000 could mean either and is left to be refused.
       const typed = (input) => input.value.trim().replace(/^([-+]?\d*),(\d{1,2})$/, "$1.$2");
-      const texts = inputs.map((input, i) => typed(input) || String(channels[i][present] ?? ""));
+      // Of a split range, the side that is left empty goes off.
+      const untyped = (each) => (request === "output" && loop.side ? each.range[0] : (each[present] ?? ""));
+      const texts = inputs.map((input, i) => typed(input) || String(untyped(channels[i])));
       if (await send(request, texts.length > 1 ? `[${texts}]` : texts[0])) form.reset();
     };
   }

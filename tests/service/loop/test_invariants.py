@@ -19,6 +19,8 @@ TABLES = (
     oven(trigger="clock", measurement=TRIP, command={"safe": 0, "rate": 1, "readback": "applied"}),
     oven(trigger="clock", setpoint_ramp=0.1, command={"relay": {"period": 20, "min_on": 3}, "repeat": 15}),
     oven(mode="manual", measurement=TRIP, command={"safe": 0}, controller={"kind": "pip"}),
+    oven(command={"min_change": 2, "repeat": 45}, tuning={"tolerance": 1}),
+    oven(measurement=TRIP, command={"safe": 0}, tuning={"pid": {"gain": 0.1, "integral": 100}}),
 )
 NUMBERS = st.floats(-50, 350) | st.floats()
 REQUESTS = st.one_of(

@@ -21,6 +21,8 @@ TABLES = {
     "clock": oven(trigger="clock", setpoint_ramp=0.1, command={"rate": 1}),
     "relay": oven(trigger="clock", command={"relay": {"period": 25}}),
     "pid": oven(controller={"kind": "pid"}, estimator={"kind": "rls"}),
+    "own pid": oven(tuning={"pid": {"gain": 0.1, "integral": 100}}),
+    "tolerance": oven(tuning={"tolerance": 2}, command={"min_change": 1}),
     "predictive": oven(controller={"kind": "predictive"}, measurement={"soft": {"high": 185}}),
 }
 

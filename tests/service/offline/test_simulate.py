@@ -15,6 +15,7 @@ from service.offline.model_words import model_lines
 from service.plants.linear import Change, LinearPlant
 from service.storage.model_file import save_model
 from tests.support.bench import OVEN_MODEL, oven
+from tests.support.chamber import chamber
 from tests.support.rig import ROOT, write_config
 
 
@@ -50,6 +51,24 @@ def test_a_run_by_hand_is_not_said_to_be_in_auto(simulate):
     notes = " ".join(simulate(table, "--duration=300", "--output=0=50")["notes"])
     assert "in manual" in notes
     assert "runs in auto" not in notes
+
+
+def test_a_program_is_followed_to_its_end_by_the_loop_and_the_pid(simulate, selftune):
+    table = oven(model="oven.json", programs={"bake": [{"to": 230, "over": "1h"}, {"hold": "30min"}]})
+    done = simulate(table, "--program=0=bake", "--pid=0.7,100")
+    assert [each["kind"] for each in done["decisions"]].count("program_ended") == 1
+    assert done["log"]["setpoint"][[180, -1]] == pytest.approx([200, 230], abs=0.5)
+    assert done["log"]["pid_measurement"][180] == pytest.approx(200, abs=2)
+    assert done["selftune"]["mean_error"][0] < done["pid"]["mean_error"][0] / 2
+    status, _, error = selftune("simulate", "loop.toml", '--program=0=[{"to": 999}]')
+    assert status
+    assert "--program: segment 1" in error
+
+
+def test_a_split_range_is_simulated_on_two_opposite_sides(simulate):
+    done = simulate(chamber(), "--setpoint=2h=30", "--setpoint=3h=10", "--duration=4h", "--pid=4,200")
+    assert done["log"]["measurement"][[1070, -1]] == pytest.approx([30, 10], abs=0.5)
+    assert done["log"]["pid_measurement"][[1070, -1]] == pytest.approx([30, 10], abs=0.5)
 
 
 def test_the_plant_follows_its_model():

@@ -13,6 +13,7 @@ from service.mqtt.discovery import device, device_id
 from service.mqtt.topics import Topics
 from tests.support.bench import oven
 from tests.support.broker import needs_mosquitto
+from tests.support.chamber import chamber
 from tests.support.rig import Peer, Service
 from tests.support.waiting import wait_until
 from tests.support.watched import known_column, known_oven
@@ -128,6 +129,17 @@ def test_a_thermostats_action_follows_the_plants_direction(keys, model, command,
     config = device(TOPICS, "a", LoopSettings.model_validate(oven(measurement={"unit": "°F"}, **keys)))
     state = {"mode": "auto", "model": model, "command": command, "applied": None}
     assert render(config["components"]["climate"]["action_template"], value_json=state) == action
+
+
+def test_a_split_range_is_a_thermostat_that_heats_and_cools():
+    table = chamber(measurement={"unit": "°C"}, tuning={"pid": {"gain": 2}})
+    components = device(TOPICS, "a", LoopSettings.model_validate(table))["components"]
+    assert components["climate"]["modes"] == ["off", "heat_cool"]
+    for command, action in (([40, 0], "heating"), ([0, 40], "cooling"), ([0, 0], "idle")):
+        state = {"mode": "auto", "model": None, "command": command, "applied": [None, None]}
+        assert render(components["climate"]["action_template"], value_json=state) == action
+    assert json.loads(render(components["output_1"]["command_template"], value=30)) == [0, 30]
+    assert render(components["in_charge"]["value_template"], value_json={"in_charge": "pid"}) == "pid"
 
 
 def test_programs_are_offered_where_a_loop_names_them(tmp_path, broker, peer):

@@ -130,9 +130,9 @@ class LoopSettings(Table):
             if several and getattr(self.tuning, key):
                 raise ValueError(f"`tuning.{key}` is for one measurement and one command; leave it out")
         low, high = self.measurement[0].range
-        if (self.tuning.tolerance or 0) > (high - low) / 2:
+        if self.tuning.tolerance is not None and not 0 < self.tuning.tolerance <= (high - low) / 2:
             raise ValueError(
-                "`tuning.tolerance` is to either side, so at most half of the measurement's range"
+                "`tuning.tolerance` must be above 0, and at most half of the measurement's range"
             )
         if self.estimator:
             self.estimator.check_channels(len(self.measurement), commands + len(self.disturbance))

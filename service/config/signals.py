@@ -205,7 +205,7 @@ class CommandSettings(Endpoint):
     safe: Annotated[float | Literal["hold"], BeforeValidator(_number_or_hold)] | None = None
     on_stop: Literal["safe", "hold"] | None = None
     rate: Positive | None = None
-    min_change: Number = Field(default=0.0, ge=0)
+    min_change: Number = 0.0
     readback: Source | None = None
     repeat: Duration | None = None
     template: str = PLACEHOLDER
@@ -243,8 +243,8 @@ class CommandSettings(Endpoint):
             raise ValueError("a command to another loop takes no `relay` or `readback`")
         if self.min_change and (self.relay or self.loop):
             raise ValueError("`min_change` is for a value that is published; not for a `relay` or a `loop`")
-        if self.min_change >= self.range[1] - self.range[0]:
-            raise ValueError("`min_change` must be less than the width of the range")
+        if not 0 <= self.min_change < self.range[1] - self.range[0]:
+            raise ValueError("`min_change` must be 0 or more, and less than the width of the range")
         if PLACEHOLDER not in self.template:
             raise ValueError(f"the template {excerpt(self.template)} has no {PLACEHOLDER} in it")
         check_within("initial", self.initial, self.range)

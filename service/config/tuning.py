@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from service.config.base import Table
-from service.config.fields import Number, Positive, Wait
+from service.config.fields import Number, Wait
 
 
 class OwnPidSettings(Table):
@@ -34,7 +34,7 @@ class TuningSettings(Table):
     """Keep the first model."""
     sign: Literal["positive", "negative"] | None = None
     """Whether more command raises or lowers the measurement. Found when absent."""
-    tolerance: Positive | None = None
+    tolerance: Number | None = None
     """Keep within this of the setpoint, in the measurement's units, with the least command movement."""
     pid: OwnPidSettings | None = None
     """The user's present tuning. It controls until a model is proven, and is the fallback."""

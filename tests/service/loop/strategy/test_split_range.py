@@ -142,6 +142,8 @@ def test_whatever_happens_both_are_never_on_and_a_restored_loop_continues_bit_fo
         (chamber(split_range=None, split_rest=60), "give that too"),
         (chamber(split_range=None, tuning={"tolerance": 1}), "`tuning.tolerance` is for one"),
         (chamber(tuning={"tolerance": 41}), "at most half"),
+        (chamber(tuning={"tolerance": 0}), "above 0"),
+        (chamber(cooler={"min_change": -1}), "0 or more"),
         (chamber(tuning={"pid": {"gain": 0}}), "cannot be zero"),
         (chamber(tuning={"pid": {"gain": 1}, "sign": "negative"}), "`pid.gain` must be too"),
         (chamber(cooler=RELAY | {"min_change": 1}), "not for a `relay`"),

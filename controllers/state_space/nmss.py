@@ -4,8 +4,8 @@ import numpy as np
 
 from controllers.law import DesignError
 from estimators import Model, ModelMatrix
-from estimators.batch.process_likelihood import strength
 from estimators.jit import Matrix, Vector
+from estimators.models.process import strength
 
 # An integrator is given a time constant of this many samples, so that every channel has a static
 # gain. It is far beyond any closed loop's memory, and the estimated load absorbs the difference.

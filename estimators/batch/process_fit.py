@@ -5,16 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimators.batch.process_likelihood import (
-    BREAK_COST,
-    FINEST_NOISE,
-    Flags,
-    Record,
-    count_breaks,
-    process_innovations,
-)
+from estimators.batch.process_likelihood import BREAK_COST, Flags, Record, count_breaks, process_innovations
 from estimators.jit import Matrix, Vector, kernel
 from estimators.models.process import LONGEST_LAG, SHORTEST_LAG, SHORTEST_PERIOD, Process, discretise
+from estimators.recursive.load_filter import FINEST_NOISE
 
 # A channel's coordinates: gain at the horizon, log lag, log period, log damping, lead, delay. The gain at
 # the horizon, unlike the static gain, is well determined even when the lag is too long to measure.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from estimators.batch.process_likelihood import Record, subtract_response, whiten
+from estimators.batch.process_likelihood import Record, whiten
 from estimators.jit import Vector
-from estimators.models.process import Process
+from estimators.models.process import Process, subtract_response
 
 # Lag, period, damping and lead, with times in horizons: one lag, several, oscillation, inverse response.
 # Each family gives a starting point, as a fit rarely crosses to another.

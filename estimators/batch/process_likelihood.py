@@ -1,14 +1,7 @@
 """How well a model explains a record that has sensor noise, a wandering load and load steps in it.
 
-What the inputs do not explain is put through a Kalman filter for
-
-    v = B/A load + noise,   load(t) = load(t - 1) + drift * noise-sized step,
-
-which is the prediction-error method and so holds in closed loop. A load step, or a gap in the record, is
-a *break*: the filter forgets its state and spends a few samples finding it again. One break explains a
-load step. A wrong model stays wrong after it.
-
-In a record, NaN is a missing reading and infinity marks a gap.
+What the inputs do not explain is put through the load filter. That is the prediction-error method, and so
+holds in closed loop. In a record, NaN is a missing reading and infinity marks a gap.
 """
 
 import math
@@ -19,76 +12,21 @@ from numpy.typing import NDArray
 
 from estimators.jit import Matrix, Vector, kernel, lean_kernel
 from estimators.models.model import Model
-from estimators.models.process import discretise
+from estimators.models.process import discretise, strength, subtract_response
+from estimators.recursive.load_filter import (
+    BREAK_THRESHOLD,
+    ONSET,
+    absorb,
+    advance,
+    forget,
+    propagate,
+    smooth,
+)
 
 Flags = NDArray[np.bool_]
 
-# The variance, in noise variances, of a state about which nothing is known.
-UNKNOWN = 1e8
-# Innovations beyond this many deviations, singly or smoothed, come by chance once in 100,000 samples.
-BREAK_THRESHOLD = 4.5
 # What a break costs, in log-likelihood: the odds against a step at a given sample, and the samples it eats.
 BREAK_COST = 12.0
-# A step shows only this many samples after it starts, at the least; they are dropped with it.
-ONSET = 2
-# Errors under this share of the range do not matter, and a noiseless record must not make them seem to.
-FINEST_NOISE = 4e-4
-
-
-@kernel
-def subtract_response(a: Vector, b: Vector, delay: int, u: Vector, v: Vector) -> None:
-    """Take from `v` the response to `u`, from rest under u[0]."""
-    response = np.zeros(len(u) + len(a))
-    for t in range(len(u)):
-        total = 0.0
-        for i in range(min(len(b), t - delay + 1)):
-            total += b[i] * (u[t - delay - i] - u[0])
-        at = t + len(a)
-        for i in range(1, len(a)):
-            total -= a[i] * response[at - i]
-        response[at] = total
-        v[t] -= total
-
-
-@kernel
-def strength(a: Vector, b: Vector, horizon: int) -> float:
-    """The furthest a unit step moves the output within `horizon` samples of starting to."""
-    step, moved = np.ones(horizon + 2), np.zeros(horizon + 2)
-    step[0] = 0.0
-    subtract_response(a, b, 0, step, moved)
-    furthest = 1e-12
-    for value in moved:
-        furthest = max(furthest, abs(value))
-    return furthest
-
-
-@lean_kernel
-def _propagate(p: Matrix, a: Vector, b: Vector, drift: float) -> None:
-    """P <- F P F' + Q in place, for the observer form of B/A with the load as its last state."""
-    n = len(a)
-    for j in range(n + 1):
-        first, load = p[0, j], p[n, j]
-        for i in range(n - 1):
-            p[i, j] = p[i + 1, j] - a[i] * first + b[i] * load
-        p[n - 1, j] = b[n - 1] * load - a[n - 1] * first
-    for j in range(n + 1):
-        first, load = p[j, 0], p[j, n]
-        for i in range(n - 1):
-            p[j, i] = p[j, i + 1] - a[i] * first + b[i] * load
-        p[j, n - 1] = b[n - 1] * load - a[n - 1] * first
-    p[n, n] += drift * drift
-
-
-@lean_kernel
-def _absorb(p: Matrix, gain: Vector) -> float:
-    """Put one reading into P and `gain`; return the innovation's variance."""
-    variance = 1.0 + max(p[0, 0], 0.0)
-    for i in range(len(gain)):
-        gain[i] = p[i, 0] / variance
-    for i in range(len(gain)):
-        for j in range(i + 1):
-            p[i, j] = p[j, i] = p[j, i] - gain[i] * gain[j] * variance
-    return variance
 
 
 @kernel
@@ -125,25 +63,23 @@ def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop woul
             innovation = value - level - x[0]
             if noise > 0 and not lost and finding == 0 and since_break >= horizon:
                 standard = innovation / (noise * math.sqrt(variance if steady else 1.0 + max(p[0, 0], 0.0)))
-                smoothed = 0.8 * smoothed + 0.6 * standard  # 0.8^2 + 0.6^2 = 1 keeps the deviation at 1
+                smoothed = smooth(smoothed, standard)
                 if max(abs(standard), abs(smoothed)) > BREAK_THRESHOLD:
                     breaks[max(t - ONSET, 0) : t + 1] = True
                     lost, since_break = True, 0
             if lost:
-                for i in range(n + 1):
-                    for j in range(n + 1):
-                        p[i, j] = UNKNOWN if i == j else 0.0
+                forget(p)
                 lost, steady, finding, smoothed = False, False, n + 1, 0.0
             if not steady:
                 before, load_gain = variance, gain[n]
-                variance = _absorb(p, gain)
+                variance = absorb(p, gain)
                 shrink = 1.0 / math.sqrt(variance)
                 steady = abs(variance - before) < 1e-5 * variance and abs(gain[n] - load_gain) < 1e-4 * abs(
                     gain[n]
                 )
                 steady = steady and finding == 0
                 if steady:
-                    _propagate(p, a, b, drift)
+                    propagate(p, a, b, drift)
             for i in range(n + 1):
                 x[i] += gain[i] * innovation
             if finding > 0:
@@ -154,12 +90,9 @@ def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop woul
                     log_variance, product = log_variance + math.log(product), 1.0
         else:
             steady = False
-        first = x[0]
-        for i in range(n - 1):
-            x[i] = x[i + 1] - a[i] * first + b[i] * x[n]
-        x[n - 1] = b[n - 1] * x[n] - a[n - 1] * first
+        advance(x, a, b)
         if not steady and not lost:
-            _propagate(p, a, b, drift)
+            propagate(p, a, b, drift)
         since_break += 1
     return log_variance + math.log(product), count
 

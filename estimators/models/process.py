@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.jit import Vector, lean_kernel
+from estimators.jit import Vector, kernel, lean_kernel
 from estimators.models.model import Model
 
 # Below these, in samples, a lag cannot be told from none.
@@ -40,6 +40,33 @@ def discretise(process: Vector, a: Vector, b: Vector) -> int:
     b[1] = scale * ((1 + lead) * part - lead * (1 - part))
     b[2] = -scale * lead * part
     return whole + 1
+
+
+@kernel
+def subtract_response(a: Vector, b: Vector, delay: int, u: Vector, v: Vector) -> None:
+    """Take from `v` the response to `u`, from rest under u[0]."""
+    response = np.zeros(len(u) + len(a))
+    for t in range(len(u)):
+        total = 0.0
+        for i in range(min(len(b), t - delay + 1)):
+            total += b[i] * (u[t - delay - i] - u[0])
+        at = t + len(a)
+        for i in range(1, len(a)):
+            total -= a[i] * response[at - i]
+        response[at] = total
+        v[t] -= total
+
+
+@kernel
+def strength(a: Vector, b: Vector, horizon: int) -> float:
+    """The furthest a unit step moves the output within `horizon` samples of starting to."""
+    step, moved = np.ones(horizon + 2), np.zeros(horizon + 2)
+    step[0] = 0.0
+    subtract_response(a, b, 0, step, moved)
+    furthest = 1e-12
+    for value in moved:
+        furthest = max(furthest, abs(value))
+    return furthest
 
 
 class Process(NamedTuple):

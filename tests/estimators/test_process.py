@@ -7,8 +7,8 @@ from scipy.stats import multivariate_normal
 from estimators import Model
 from estimators.batch.process_fit import ProcessFit, coordinates, prior_precision
 from estimators.batch.process_guess import FAMILIES, guess
-from estimators.batch.process_likelihood import Record, strength, surprise, whiten
-from estimators.models.process import Process, frequency_response
+from estimators.batch.process_likelihood import Record, surprise, whiten
+from estimators.models.process import Process, frequency_response, strength
 
 PLANTS = [
     Process(1.3, 20, 0.3, 1, 0, 4.4),

@@ -7,9 +7,9 @@ import numpy as np
 
 from estimators import Model, ModelMatrix
 from estimators.batch.process_fit import ProcessFit
-from estimators.batch.process_likelihood import Record, Surprise, strength, surprise
+from estimators.batch.process_likelihood import Record, Surprise, surprise
 from estimators.jit import Matrix, Vector
-from estimators.models.process import Process, frequency_response, loaded_channel, time_scale
+from estimators.models.process import Process, frequency_response, loaded_channel, strength, time_scale
 
 # Rows. A plant slower than this is sampled needlessly fast, and is run at a longer stride.
 LONGEST_HORIZON = 64

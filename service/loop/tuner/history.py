@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from estimators.batch.process_likelihood import FINEST_NOISE, Record
+from estimators.batch.process_likelihood import Record
 from estimators.jit import Matrix, Vector, kernel, lean_kernel
+from estimators.recursive.load_filter import FINEST_NOISE
 from service.loop.tuner.noise import is_spike, sensor_noise
 
 # Rows kept. A loop's time scale is held under about 64 rows, so this is thirty of them or more.

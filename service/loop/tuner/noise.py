@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from estimators.batch.process_likelihood import FINEST_NOISE
 from estimators.jit import Vector, kernel, lean_kernel
+from estimators.recursive.load_filter import FINEST_NOISE
 
 # Noise alone jumps this many deviations about once in 50,000 samples.
 SPIKE = 6.0

@@ -254,7 +254,7 @@ class ProcessFit:
         moved = (self.x - self.centre)[:-1]
         return math.sqrt(max(float(moved @ self.information[:-1, :-1] @ moved), 0.0))
 
-    def doubt(self, channels: int) -> Vector:
+    def uncertainty(self, channels: int) -> Vector:
         """The first `channels` standard errors near the loop's bandwidth, over their largest response."""
         if not self.information.size:
             return np.full(channels, np.inf)
@@ -266,5 +266,5 @@ class ProcessFit:
             at, *moved = (_response(x, horizon, 2 / horizon) for x in self.informed_at[own] + steps)
             slope = (np.array(moved) - at) * 1e4
             errors[j], sizes[j] = math.sqrt(abs(slope @ covariance[own, own] @ slope.conj())), abs(at)
-        doubt: Vector = errors / max(sizes.max(), 1e-9)
-        return doubt
+        relative: Vector = errors / max(sizes.max(), 1e-9)
+        return relative

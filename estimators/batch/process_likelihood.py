@@ -130,7 +130,7 @@ class Record(NamedTuple):
     """The time scale, in samples, on which the model has to be right."""
 
 
-class Surprise(NamedTuple):
+class Score(NamedTuple):
     cost: float
     """Minus the log-likelihood, breaks included."""
     excess: float
@@ -138,9 +138,9 @@ class Surprise(NamedTuple):
     breaks: int
 
 
-def surprise(
+def score(
     channels: tuple[Model, ...], path: Model, drift: float, noise: float, record: Record, start: int = 0
-) -> Surprise:
+) -> Score:
     """How unlikely the record is from `start` on, if loads act through `path`."""
     v = record.y.copy()
     for channel, u in zip(channels, record.u, strict=True):
@@ -152,7 +152,7 @@ def surprise(
     log_variance, count = whiten(v, path.a, b, drift, record.horizon, breaks, 0.0)
     energy, found = float(v[start:] @ v[start:]) / noise**2, count_breaks(breaks[start:])
     cost = (energy + log_variance - earlier[0]) / 2 + BREAK_COST * found
-    return Surprise(cost if math.isfinite(cost) else math.inf, energy / max(count - earlier[1], 1), found)
+    return Score(cost if math.isfinite(cost) else math.inf, energy / max(count - earlier[1], 1), found)
 
 
 @lean_kernel

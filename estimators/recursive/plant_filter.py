@@ -22,7 +22,10 @@ from estimators.jit import Indices, Matrix, Vector, bind, kernel
 from estimators.models.model import Model
 from estimators.models.process import LONGEST_LAG, strength
 from estimators.recursive import _plant_filter_kernel as k
-from estimators.recursive._plant_filter_kernel import BOUNDS, COLUMN, FIRST_TAP, ORDER
+from estimators.recursive._plant_filter_kernel import BOUNDS, COLUMN, FIRST_TAP
+from estimators.recursive.load_filter import FINEST_NOISE, ONSET
+
+ORDER = k.ORDER
 
 # Samples that each tap averages, outwards from the nominal delay. Wide ones only have to find a new delay.
 TAP_WIDTHS = (1, 1, 1, 2, 3, 4, 6, 9, 13, 19, 28, 42, 63, 94, 141, 211)
@@ -186,7 +189,7 @@ class PlantFilter:
             np.zeros((inputs, ORDER)),
             load,
             np.zeros((size + 1, ORDER + 1)),
-            np.zeros((k.ONSET + 1, size + 1)),
+            np.zeros((ONSET + 1, size + 1)),
             status,
             np.zeros((size + 1, size + 1)),
         )
@@ -198,9 +201,6 @@ class PlantFilter:
     def updater(self, y: Vector, u: Matrix) -> Callable[[], None]:
         """`run` on whatever these arrays hold when it is called, at a fraction of the cost."""
         return bind(k.advance, (y, u, *self._arrays))
-
-    def assume_noise(self, noise: float) -> None:
-        self.status[k.NOISE] = max(noise, self.structure.noise)
 
     @property
     def innovation(self) -> float:
@@ -222,8 +222,11 @@ class PlantFilter:
         """Samples that were excited enough to learn from."""
         return int(self.status[k.LEARNED])
 
-    def predict_with(self, posterior: PlantPosterior) -> None:
-        self.weights[:] = posterior.weights
+    def predict_with(self, posterior: PlantPosterior | None, noise: float) -> None:
+        """Until this is called, the innovations are the nominal model's."""
+        self.status[k.NOISE] = max(noise, self.structure.noise)
+        if posterior:
+            self.weights[:] = posterior.weights
 
     def posterior(self) -> PlantPosterior | None:
         """At the most probable delays. None until an input has moved."""
@@ -244,7 +247,7 @@ class PlantFilter:
             used[j] = [*range(column + 1, column + FIRST_TAP)]
             others = np.concatenate(list(used.values()))
             start, length = _likeliest_taps(
-                information, moments, moments @ target, count, others, column + FIRST_TAP, taps
+                information, moments, float(moments @ target), count, others, column + FIRST_TAP, taps
             )
             used[j] += range(start, start + length)
         return self._solve(used, target, freedom)
@@ -264,7 +267,7 @@ class PlantFilter:
             weights[own[:ORDER]] = np.linalg.solve(DIFFERENCES[1:], (denominators[j] - a0)[1:] / scale)
         weights[taps] = 0
         weights[taps] = -_regress(information, information @ weights, taps)[0]
-        variance = max(float(weights @ information @ weights) / freedom, k.load_filter.FINEST_NOISE**2)
+        variance = max(float(weights @ information @ weights) / freedom, FINEST_NOISE**2)
         channels, errors = list(self.structure.nominal), np.full((2, len(self.edges)), math.inf)
         for j, own in used.items():
             delay, basis = self._tap_basis(j, own[ORDER:])

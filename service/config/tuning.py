@@ -32,6 +32,8 @@ class TuningSettings(Table):
     """How far a probe may move a measurement, as a share of its range. 0 forbids probing."""
     freeze: bool = False
     """Keep the first model."""
+    refinement: bool = True
+    """Whether a batch fit may choose the recursive estimator's structure."""
     sign: Literal["positive", "negative"] | None = None
     """Whether more command raises or lowers the measurement. Found when absent."""
     tolerance: Number | None = None

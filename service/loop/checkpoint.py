@@ -48,6 +48,7 @@ def save_checkpoint(loop: Loop) -> Checkpoint:
             "samples": loop.event_log.samples,
             "edition": loop.sequence_number,
             "model": None if model is None else model.to_dict(),
+            "model_source": loop.tuner.model_source,
         },
         "tuner": {
             "settings": tuner_settings,
@@ -117,8 +118,10 @@ def _restore_tuner(loop: Loop, checkpoint: Checkpoint) -> bool:
         else:
             loop.use_strategy(strategy)
             return True
-    if checkpoint["facts"]["model"] is not None:
-        loop.use_strategy(build_strategy(settings, ModelMatrix.from_dict(checkpoint["facts"]["model"])))
+    facts = checkpoint["facts"]
+    if facts["model"] is not None:
+        model = ModelMatrix.from_dict(facts["model"])
+        loop.use_strategy(build_strategy(settings, model, facts.get("model_source") or "batch"))
     return saved["state"] is None
 
 

@@ -411,7 +411,7 @@ class Loop(Stateful):
         """Clear a fault. The tuner that failed is replaced, on the last model."""
         if self.interlock.fault:
             frozen = self.tuner.frozen
-            self.use_strategy(build_strategy(self.settings, self.model))
+            self.use_strategy(build_strategy(self.settings, self.model, self.tuner.model_source or "file"))
             self.strategy.freeze(frozen)
             self.interlock.fault = None
             self.interlock.summarise()

@@ -7,7 +7,7 @@ import numpy as np
 from estimators.jit import Matrix, Vector
 from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
-from service.loop.tuner import Setup
+from service.loop.tuner import Setup, Source
 
 
 def _spans(settings: LoopSettings) -> tuple[Vector, Vector]:
@@ -62,7 +62,7 @@ def safe_commands(settings: LoopSettings) -> Vector:
     return scaled
 
 
-def tuner_setup(settings: LoopSettings, model: ModelMatrix | None) -> Setup:
+def tuner_setup(settings: LoopSettings, model: ModelMatrix | None, source: Source = "file") -> Setup:
     """`model` is in engineering units."""
     settings = as_controlled(settings)
     outputs, inputs = _spans(settings)
@@ -82,4 +82,5 @@ def tuner_setup(settings: LoopSettings, model: ModelMatrix | None) -> Setup:
         gain_unit=float(outputs[0] / inputs[0]),
         test_limits=np.column_stack((np.maximum(soft, trips)[:, 0], np.minimum(soft, trips)[:, 1])),
         safe_commands=safe_commands(settings),
+        model_source=source,
     )

@@ -98,16 +98,16 @@ class Health:
         )
 
     def _measure_indices(self) -> list[Indices]:
-        loop, belief = self._loop, self._loop.tuner.supervisor.belief
-        if belief is None or self._trend.written < LEAST_ROWS:
+        loop, estimate = self._loop, self._loop.tuner.supervisor.estimate
+        if estimate is None or self._trend.written < LEAST_ROWS:
             return self._unknown
-        rows = _undisturbed(self._trend.latest(), SETTLING_HORIZONS * belief.horizon)
+        rows = _undisturbed(self._trend.latest(), SETTLING_HORIZONS * estimate.horizon)
         if len(rows) < LEAST_ROWS or (loop.driving and not rows["in_charge"][-1]):
             return self._unknown
         seconds = int(rows["stride"][-1]) * loop.sample_time
         errors = rows["measurement"].astype(np.float64) - np.nan_to_num(rows["setpoint"])
         indices = []
-        for error, channels in zip(errors.T, belief.model.channels, strict=True):
+        for error, channels in zip(errors.T, estimate.model.channels, strict=True):
             correlation = autocorrelation(error)
             if correlation is None:
                 indices.append(Indices(oscillation=0.0))

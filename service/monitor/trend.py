@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from estimators import ModelMatrix
 from service.loop.loop import Loop
-from service.loop.tuner.pilot import Pilot
+from service.loop.tuner.active_controller import ActiveController
 
 # Sixteen or more of the plant's time scales, in 38 kB for one channel.
 ROWS = 1024
@@ -47,7 +47,7 @@ class Trend:
         self._size = self._layout.itemsize
         self._ring = bytearray(ROWS * self._size)
         self._single = outputs == commands == 1
-        self._pilot: Pilot | None = None
+        self._controller: ActiveController | None = None
         self._unknown = self._deviation = [nan] * outputs
         self._sums, self._summed = [0.0] * outputs, 0
         self._models: deque[Adoption] = deque(maxlen=MODELS)
@@ -64,14 +64,14 @@ class Trend:
         self.samples = event_log.samples
         if loop.interlock.fault:
             return
-        pilot = tuner.supervisor.pilot
-        if pilot is not self._pilot:
-            self._follow(pilot)
+        controller = tuner.supervisor.controller
+        if controller is not self._controller:
+            self._follow(controller)
         if tuner.after_gap:
-            pilot = None
+            controller = None
         try:
             if not self._single or tuner.history.stride > 1:
-                self._record_any(now, pilot)
+                self._record_any(now, controller)
                 return
             # The usual loop, spelt out because lists would cost three times as much.
             sensor, actuator = loop.measurements[0], loop.actuators[0]
@@ -82,10 +82,10 @@ class Trend:
                 now,
                 event_log.gaps & 0xFFFFFFFF,
                 1,
-                pilot is not None and pilot.in_charge,
+                controller is not None and controller.in_charge,
                 (loop.operator.setpoint[0] - low) / span,
                 (sensor.value - low) / span,
-                nan if pilot is None else pilot.prediction.item(0),
+                nan if controller is None else controller.prediction.item(0),
                 self._deviation[0],
                 ((command if command == command else actuator.applied) - actuator.low) / actuator.span,
             )
@@ -94,7 +94,7 @@ class Trend:
             # A prediction that has run away beyond single precision is not worth a row.
             pass
 
-    def _record_any(self, now: float, pilot: Pilot | None) -> None:
+    def _record_any(self, now: float, controller: ActiveController | None) -> None:
         loop, sums = self._loop, self._sums
         sensors, history = loop.measurements, loop.tuner.history
         for i, sensor in enumerate(sensors):
@@ -110,18 +110,18 @@ class Trend:
             now,
             loop.event_log.gaps & 0xFFFFFFFF,
             history.stride,
-            pilot is not None and pilot.in_charge,
+            controller is not None and controller.in_charge,
             *[(value - s.low) / s.span for value, s in zip(loop.operator.setpoint, sensors, strict=True)],
             *[(total / count - s.low) / s.span for total, s in zip(sums, sensors, strict=True)],
-            *(self._unknown if pilot is None else pilot.prediction.tolist()),
+            *(self._unknown if controller is None else controller.prediction.tolist()),
             *self._deviation,
             *[(value - a.low) / a.span for value, a in zip(commands, loop.actuators, strict=True)],
         )
         self.written += 1
 
-    def _follow(self, pilot: Pilot | None) -> None:
-        self._pilot = pilot
-        self._deviation = self._unknown if pilot is None else pilot.deviation.tolist()
+    def _follow(self, controller: ActiveController | None) -> None:
+        self._controller = controller
+        self._deviation = self._unknown if controller is None else controller.deviation.tolist()
         self._note_model()
 
     def _note_model(self) -> None:

@@ -21,7 +21,7 @@ from urllib.parse import quote
 import numpy as np
 
 MAGIC = b"selftune-checkpoint"
-VERSION = 1
+VERSION = 2
 # A hundred times the largest that a loop writes.
 MAX_BYTES = 256 << 20
 TAG = "learning"
@@ -48,7 +48,7 @@ def decode(raw: bytes) -> dict[str, Any]:
     words = header.split(maxsplit=3)
     if len(words) < 3 or words[0] != MAGIC:
         raise CheckpointError("it is not a checkpoint")
-    if words[1] != b"%d" % VERSION:
+    if words[1] not in [b"%d" % version for version in range(1, VERSION + 1)]:
         raise CheckpointError("it was written by a later release")
     if words[2] != hashlib.sha256(body).hexdigest().encode():
         raise CheckpointError("its checksum is wrong")

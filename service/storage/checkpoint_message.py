@@ -1,4 +1,4 @@
-"""A checkpoint as an MQTT payload: the line `selftune-checkpoint_message VERSION SEQUENCE`, then the
+"""A checkpoint as an MQTT payload: the line `selftune-parcel VERSION SEQUENCE`, then the
 checkpoint file's bytes under zlib. The number is outside, so that an old one need not be opened."""
 
 import re

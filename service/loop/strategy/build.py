@@ -11,13 +11,13 @@ from service.loop.strategy.own_pid import OwnPid
 from service.loop.strategy.pid import DERIVATIVE_FILTER
 from service.loop.strategy.split_range import SplitRange
 from service.loop.strategy.tolerance import Tolerance
-from service.loop.tuner import SelfTuner
+from service.loop.tuner import SelfTuner, Source
 
 
-def build_strategy(settings: LoopSettings, model: ModelMatrix | None) -> Strategy:
+def build_strategy(settings: LoopSettings, model: ModelMatrix | None, source: Source = "file") -> Strategy:
     """`model` is in engineering units."""
     tuning, period = settings.tuning, settings.sample_time
-    setup = tuner_setup(settings, None if settings.sides else model)
+    setup = tuner_setup(settings, None if settings.sides else model, source)
     if settings.sides and settings.split_range:
         strategy: Strategy = SplitRange(
             setup, settings.sides, settings.split_range, model and in_shares(model, settings)

@@ -1,251 +1,330 @@
-"""Decides when to fit, and takes each fit through the gate."""
+"""Runs the estimator, finds it a new structure when the plant changes, and validates what it proposes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from estimators import ModelMatrix
+from estimators.batch.process_likelihood import Record
+from estimators.jit import Vector
 from estimators.models.process import SHORTEST_HORIZON, Process, time_scale
-from service.loop.tuner import gate
-from service.loop.tuner.belief import LONGEST_HORIZON, Belief
-from service.loop.tuner.context import Context
-from service.loop.tuner.gate import Candidate
+from service.loop.tuner import validation
+from service.loop.tuner.events import Event
+from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import CAPACITY, History
-from service.loop.tuner.named import prefer_named_estimator
+from service.loop.tuner.model_estimate import LONGEST_HORIZON, ModelEstimate, process_model
+from service.loop.tuner.named_estimator import NamedEstimator, shortest_delay
+from service.loop.tuner.recursive_estimator import RUN_IN, RecursiveEstimator
 from service.loop.tuner.refit import Purpose, Refit, has_moved
+from service.loop.tuner.restarts import Restarts
+from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.validation import Candidate
 
-# Rows before a first fit is tried: ten for each number that it has to find.
+# Rows before a first model is sought: ten for each number that it has.
 FEWEST_ROWS = 64
-# Every other first fit takes only this many, since older ones may be of a start-up or an idle actuator.
+# Every other attempt takes only this many, since older ones may be of a start-up or an idle actuator.
 RECENT_ROWS = 384
-# In horizons: the data for a fit after a change, the most for a polish, and the most that test a candidate.
-CHANGE_WINDOW, POLISH_WINDOW, TEST_WINDOW = 10, 64, 24
-# In horizons: how long a change may go unnoticed, and how long a movement may last before it is summed up.
-ONSET, LONG_MOVEMENT = 4, 8
-# A model that leaves this many times the sensor's noise may have the wrong shape, so all shapes are tried.
-POOR_FIT = 1.5
+# With nothing known, the data are taken to span this many horizons.
+FIRST_SPAN = 16
 # Horizons for which a first candidate is not replaced, so that it gets its test.
 FIRST_LIFETIME = 6
-# Standard errors by which the innovations' variance must exceed the noise's to suggest a change.
-MISPREDICTION = 4.0
-
-
-def mispredicts(belief: Belief, history: History) -> bool:
-    """Whether the last three horizons are more than noise and one load step can explain."""
-    horizon = belief.horizon
-    records = history.records(6 * horizon, 2 * horizon, horizon)
-    start = max(len(records[0].y) - 3 * horizon, 0)
-    surprises = belief.surprises(belief.model, records, np.maximum(history.noise, belief.noise), start)
-    return any(s.breaks > 1 or (s.excess - 1) * math.sqrt(1.5 * horizon) > MISPREDICTION for s in surprises)
+# In horizons: the data after a change, the most for a renewal, and the most that test a candidate.
+CHANGE_WINDOW, RENEWAL_WINDOW, TEST_WINDOW = 10, 64, 24
+# In horizons: how long a change may go unnoticed, and how long a transient may last before it is summed up.
+ONSET, LONG_TRANSIENT = 4, 8
+# Each search that finds no change puts off the next by half a horizon more, up to this many times.
+MOST_BACK_OFF = 4
+# The structure is renewed each time that the data since the last change have grown by this factor.
+RENEWAL_GROWTH = 1.5
+# A model that leaves this many times the sensor's noise may have the wrong shape, so all shapes are tried.
+POOR_FIT = 1.5
+# The recursion is restarted on an estimate that has moved this far from its structure.
+STALE_STRUCTURE = 0.1
+OWN = True
 
 
 @dataclass(eq=False)
 class Learner:
-    belief: Belief | None = None
+    """`present`, in its methods, is the model in service: None while a first one is sought."""
+
+    setup: Setup
+    events: Events
+    history: History
+    excitation: ExcitationMonitor
+    estimator: RecursiveEstimator | None = None
+    named: NamedEstimator | None = None
     candidate: Candidate | None = None
-    refit: Refit | None = None
-    refit_at: int = 0
+    search: Refit | Restarts | None = None
+    """For a structure. It takes a bounded slice of each row."""
+    purpose: Purpose = "initial"
+    searched_at: int = 0
+    searched_since: int = 0
     review_due: bool = False
-    next_first_fit: int = FEWEST_ROWS
+    next_attempt: int = FEWEST_ROWS
+    attempts: int = 0
     unchanged_since: int = 0
     """The row from which the plant is believed to have stayed the same."""
-    polished_rows: int = 0
-    unsummed_since: int | None = None
-    """When the movement began that has not been summed up yet."""
+    renewed_rows: int = 0
+    moving_since: int | None = None
+    """When the transient began that has not been summed up yet."""
     suspect_since: int | None = None
-    """When the model first mispredicted in this movement."""
+    """When the estimator first mispredicted in this transient."""
     fruitless: int = 0
-    """Looks for a change, in a row, that found none. Each one makes the next wait longer."""
-    first_fits: int = 0
-    probes_paid_at: int = 0
-    """The row by which the probes so far will have been spaced out."""
+    """Searches for a change, in a row, that found none."""
 
-    @property
-    def activity(self) -> str:
-        if self.candidate:
-            return "a new model is waiting to be tested on fresh data"
-        if self.refit or self.unsummed_since is not None:
-            return "learning from the present movement"
-        return "not learning, because nothing is moving"
+    @classmethod
+    def starting(cls, setup: Setup, events: Events, history: History) -> Self:
+        named = NamedEstimator.restarted(setup, history, None) if setup.estimator else None
+        return cls(setup, events, history, ExcitationMonitor.starting(setup.outputs), named=named)
 
-    def adopt(self, belief: Belief, now: int, changed: bool) -> None:
-        self.belief, self.candidate, self.refit = belief, None, None
-        if changed:
-            self.unchanged_since, self.polished_rows = now - 2 * belief.horizon, 0
-
-    @property
-    def horizon(self) -> int:
-        known = self.belief or (self.candidate and self.candidate.belief)
-        return known.horizon if known else SHORTEST_HORIZON
-
-    def advance(self, context: Context, may_start: bool) -> Candidate | None:
-        """One row's work on the `refit`, or else a review. Returns a candidate once it is proven."""
-        history = context.history
-        if self.refit is not None:
-            if self.refit.is_done:
-                refit, self.refit = self.refit, None
-                self._conclude(refit, context)
-            else:
-                self.refit.advance()
-            return None
-        self.review_due = False
-        if self.candidate and (proven := self._judge(self.candidate, context)):
-            return proven
-        if self.belief:
-            self._review(self.belief, context)
-        elif (
-            may_start and history.now >= self.next_first_fit and self._candidate_age(history) > FIRST_LIFETIME
-        ):
-            self._begin_first_fit(context)
-        return None
-
-    def _candidate_age(self, history: History) -> float:
-        """In horizons."""
-        return (
-            (history.now - self.candidate.fitted_at) / self.candidate.belief.horizon
-            if self.candidate
-            else math.inf
-        )
-
-    def _rival(self, belief: Belief) -> ModelMatrix:
-        return self.belief.model if self.belief else gate.without_effect(belief.model)
-
-    def _judge(self, candidate: Candidate, context: Context) -> Candidate | None:
-        history, belief = context.history, candidate.belief
-        if self.belief is None and self._candidate_age(history) < gate.FIRST_TEST:
-            return None
-        found = 0.0
-        if context.liveliness.lively or self.belief is None:
-            window = ONSET if context.liveliness.restless else TEST_WINDOW
-            since = max(candidate.fitted_at, history.now - window * belief.horizon)
-            found = gate.evidence_since(since, belief, self._rival(belief), history)
-        if found > candidate.proof:
-            self.candidate = None
-            return candidate
-        if found < gate.DISPROVEN:
-            self.candidate = None
-            context.events.append(("model_refused", "A new model did not predict fresh data better."))
-        return None
-
-    def _review(self, belief: Belief, context: Context) -> None:
-        """Look for a change while the model mispredicts, and sum up when a movement is over."""
-        history, horizon = context.history, belief.horizon
-        lively = context.liveliness.lively
-        if lively:
-            self.unsummed_since = self.unsummed_since or history.now
-            rested = history.now >= self.refit_at + min(self.fruitless, 4) * horizon // 2
-            if rested and mispredicts(belief, history):
-                self.suspect_since = self.suspect_since or history.now
-                self._begin("change", self._window(history, horizon), belief.processes, horizon, context)
-                return
-        if self.unsummed_since and (
-            not lively or history.now - self.unsummed_since > LONG_MOVEMENT * horizon
-        ):
-            self._begin("summary", self._window(history, horizon), belief.processes, horizon, context)
-            self.unsummed_since = None
-            if not lively:
-                self.suspect_since, self.fruitless = None, 0
-
-    def _window(self, history: History, horizon: int) -> int:
-        """Rows from well before the model began to mispredict may be of the old plant, and are left out."""
-        suspect = history.now - self.suspect_since + ONSET * horizon if self.suspect_since else CAPACITY
-        return min(suspect, CHANGE_WINDOW * horizon)
-
-    def _begin_first_fit(self, context: Context) -> None:
-        setup, history = context.setup, context.history
-        self.next_first_fit = history.now + max(min(history.length // 3, RECENT_ROWS), FEWEST_ROWS // 2)
-        enough = np.isfinite(history.heard).sum(axis=1).min() >= FEWEST_ROWS // 2
-        if enough and all(has_moved(u) for u in history.u[: setup.commands]):
-            unknown = [[Process()] * setup.inputs for _ in range(setup.outputs)]
-            rows = min(history.length, RECENT_ROWS if self.first_fits % 2 else CAPACITY)
-            self.first_fits += 1
-            self._begin("draft", rows, unknown, max(rows // 16, SHORTEST_HORIZON), context)
-
-    def _begin_polish(self, belief: Belief, context: Context) -> None:
-        """Fit all the data since the last change, each time that there are half as many again."""
-        elapsed = context.history.now - self.unchanged_since
-        if elapsed > max(CHANGE_WINDOW * belief.horizon, 1.5 * self.polished_rows):
-            self.polished_rows, rows = elapsed, min(elapsed, POLISH_WINDOW * belief.horizon)
-            poor = (context.history.explained > POOR_FIT * context.history.noise).any()
-            self._begin("search" if poor else "polish", rows, belief.processes, belief.horizon, context)
-
-    def _begin(
-        self, purpose: Purpose, rows: int, present: list[list[Process]], horizon: int, context: Context
-    ) -> None:
-        setup, history = context.setup, context.history
-        self.refit_at, estimated = history.now, present
-        if purpose in ("draft", "change"):
-            estimated = [[Process.resembling(c) for c in row] for row in context.recursive.model().channels]
-        self.refit = Refit(
-            purpose=purpose,
-            records=history.records(rows, 3 * horizon, horizon),
-            commands=setup.commands,
-            sign=setup.sign,
-            present=present,
-            estimated=estimated,
-            drift=self.belief.drift if self.belief else np.full(setup.outputs, horizon**-0.5),
-            noise=history.noise.copy(),
-        )
-
-    def _conclude(self, refit: Refit, context: Context) -> None:
-        setup, history = context.setup, context.history
-        history.explain(np.array([fit.noise for fit in refit.finished]))
-        # A named estimator may have news of its own, and so may any fit when the model came from elsewhere.
-        news = self.belief is None or not self.belief.refined or setup.estimator or refit.has_news
-        proposed = False
-        if news:
-            belief = Belief.fitted(refit.finished, setup.commands, history.stride, setup.sample_time)
-            if refit.purpose == "draft":
-                self._fit_at_own_pace(belief, context)
-                return
-            proposed = self._propose(belief, refit, context)
-        if refit.purpose == "change":
-            self.fruitless = 0 if proposed else self.fruitless + 1
-        # The longer record is of no use while a change within it is still to be proven.
-        awaited = self.candidate and self.candidate.changed and self._candidate_age(history) < TEST_WINDOW
-        if refit.purpose == "summary" and self.belief and not (awaited or context.liveliness.restless):
-            self._begin_polish(self.belief, context)
-
-    def _propose(self, belief: Belief, refit: Refit, context: Context) -> bool:
-        belief, note = prefer_named_estimator(belief, refit.records, context)
-        if self.belief and not gate.is_distinct(belief, self.belief):
+    def record(self, y: Vector, inputs: Vector, learn: bool) -> bool:
+        """Take one sample. If it completes a row, update the estimator and return True."""
+        history = self.history
+        if not history.add(y, inputs, learn):
             return False
-        promise = gate.evidence(belief, self._rival(belief), refit.records, context.history)
-        if promise < gate.WORTH_TESTING:
-            if self.belief is None:
-                context.events.append(
-                    ("model_refused", "The data do not show the command having any effect.")
-                )
-            return False
-        if objection := gate.objection(belief, self.belief, context.setup.sign):
-            context.events.append(("model_refused", f"A new model was refused: {objection}."))
-            return False
-        changed = (
-            self.belief is not None
-            and refit.purpose in ("change", "summary")
-            and gate.is_a_change(belief, self.belief)
-        )
-        self.candidate = Candidate(
-            belief, self.refit_at, promise, changed, gate.proof_needed(belief, self.belief), note
-        )
+        if history.length > 1:
+            if self.estimator:
+                self.estimator.update()
+            if self.named:
+                self.named.update(history)
         return True
 
-    def _fit_at_own_pace(self, draft: Belief, context: Context) -> None:
-        """A draft finds the time scale. Merge rows to suit it, and fit again."""
-        history, processes, commands = context.history, draft.processes, draft.commands
-        while time_scale(processes, commands) > LONGEST_HORIZON:
-            if history.length < 2 * FEWEST_ROWS or not draft.doubt < 1:
+    def gap(self, present: ModelEstimate | None) -> None:
+        if self.history.length:
+            self.history.gap(self.horizon(present))
+
+    @property
+    def latest_model(self) -> tuple[ModelMatrix, list[list[float]]] | None:
+        """The named estimator's, or else the default's with the standard errors of its gains."""
+        if self.named:
+            return self.named.model, []
+        estimator = self.estimator
+        if estimator and estimator.estimate:
+            return estimator.estimate.model, estimator.gain_errors
+        return None
+
+    def horizon(self, present: ModelEstimate | None) -> int:
+        known = present or (self.candidate and self.candidate.estimate)
+        return known.horizon if known else SHORTEST_HORIZON
+
+    def abandon(self) -> None:
+        self.candidate = self.search = None
+
+    def follow(self, estimate: ModelEstimate, candidate: Candidate | None = None) -> None:
+        """This model is now in service. Without its candidate, the estimator keeps none of the past."""
+        self.abandon()
+        since = candidate.since if candidate else self.history.now
+        if candidate is None or candidate.changed:
+            self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.horizon, 0
+        if since is None:
+            if self.estimator and validation.difference(estimate, self.estimator.nominal) < STALE_STRUCTURE:
+                return
+            since = self.unchanged_since
+        self.restart_estimator(estimate, since)
+
+    def restart_estimator(self, estimate: ModelEstimate, since: int) -> None:
+        self.estimator = RecursiveEstimator.restarted(estimate, self.history, since)
+        self._tell_named(estimate)
+
+    def _tell_named(self, estimate: ModelEstimate) -> None:
+        named, delay = self.named, shortest_delay(estimate)
+        if named and (
+            named.stride != self.history.stride or named.delay is None or abs(named.delay - delay) > 1
+        ):
+            self.named = NamedEstimator.restarted(self.setup, self.history, delay)
+
+    def advance(self, present: ModelEstimate | None, may_start: bool) -> Candidate | None:
+        """One row's work on the search, or else a review. Returns a candidate once it is proven."""
+        if search := self.search:
+            if search.is_done:
+                self.search = None
+                self._conclude(search, present)
+            else:
+                search.advance()
+            return None
+        self.review_due = False
+        if self.candidate and (proven := self._judge(self.candidate, present)):
+            return proven
+        if present and self.estimator:
+            self._review(self.estimator, present)
+        elif may_start and self.history.now >= self.next_attempt and self._candidate_age() > FIRST_LIFETIME:
+            self._seek_first_model()
+        return None
+
+    def _candidate_age(self) -> float:
+        """In horizons."""
+        candidate = self.candidate
+        return (
+            (self.history.now - candidate.fitted_at) / candidate.estimate.horizon if candidate else math.inf
+        )
+
+    def _judge(self, candidate: Candidate, present: ModelEstimate | None) -> Candidate | None:
+        estimate, excitation = candidate.estimate, self.excitation
+        if not (excitation.excited if present else self._candidate_age() >= validation.FIRST_TEST):
+            return None
+        window = ONSET if excitation.disturbed else TEST_WINDOW
+        since = max(candidate.fitted_at, self.history.now - window * estimate.horizon)
+        found = validation.evidence_since(since, estimate, present, self.history)
+        if found > validation.threshold(estimate, present):
+            self.candidate = None
+            return candidate
+        if found < validation.DISPROVEN:
+            self.candidate = None
+            self.events.append(Event("model_refused", "A new model did not predict fresh data better."))
+        return None
+
+    def _review(self, estimator: RecursiveEstimator, present: ModelEstimate) -> None:
+        """Look for a change while the innovations are large, and sum up when a transient is over."""
+        now, horizon, excited = self.history.now, present.horizon, self.excitation.excited
+        if excited:
+            self.moving_since = self.moving_since or now
+            rested = now >= self.searched_at + min(self.fruitless, MOST_BACK_OFF) * horizon // 2
+            if rested and estimator.mispredicts:
+                self.suspect_since = self.suspect_since or now
+                self._seek("change", self._change_window(horizon), present)
+                return
+        if self.moving_since and (not excited or now - self.moving_since > LONG_TRANSIENT * horizon):
+            if self.suspect_since or not OWN:
+                self._seek("transient", self._change_window(horizon), present)
+            else:
+                self._follow_drift(estimator, present)
+            self.moving_since = None
+            if not excited:
+                self.suspect_since, self.fruitless = None, 0
+
+    def _change_window(self, horizon: int) -> int:
+        """Rows from well before the first misprediction may be of the old plant, and are left out."""
+        suspect = self.history.now - self.suspect_since + ONSET * horizon if self.suspect_since else CAPACITY
+        return min(suspect, CHANGE_WINDOW * horizon)
+
+    def _follow_drift(self, estimator: RecursiveEstimator, present: ModelEstimate) -> None:
+        """Propose the estimate as it stands, or else renew its structure if that is due."""
+        estimator.review()
+        rows = min(self.history.now - self.unchanged_since, RENEWAL_WINDOW * present.horizon)
+        if self._may_look_back():
+            self.searched_at = self.history.now
+            if not (
+                estimator.estimate
+                and self._propose([estimator.estimate], self._records(rows, present), present, None)
+            ):
+                self._renew(present)
+
+    def _may_look_back(self) -> bool:
+        """The long record is of no use while a change within it is still to be proven."""
+        awaited = self.candidate and self.candidate.changed and self._candidate_age() < TEST_WINDOW
+        return not (awaited or self.excitation.disturbed)
+
+    def _renew(self, present: ModelEstimate) -> None:
+        history = self.history
+        elapsed = history.now - self.unchanged_since
+        if elapsed > max(CHANGE_WINDOW * present.horizon, RENEWAL_GROWTH * self.renewed_rows):
+            self.renewed_rows, poor = elapsed, (history.explained > POOR_FIT * history.noise).any()
+            self._seek(
+                "shape" if poor else "renewal", min(elapsed, RENEWAL_WINDOW * present.horizon), present
+            )
+
+    def _seek_first_model(self) -> None:
+        setup, history = self.setup, self.history
+        self.next_attempt = history.now + max(min(history.length // 3, RECENT_ROWS), FEWEST_ROWS // 2)
+        enough = np.isfinite(history.heard).sum(axis=1).min() >= FEWEST_ROWS // 2
+        if enough and all(has_moved(u) for u in history.u[: setup.commands]):
+            self.attempts += 1
+            rows = self._first_window
+            horizon = max(rows // FIRST_SPAN, SHORTEST_HORIZON)
+            unknown = [[Process(0.0, horizon, horizon / 8)] * setup.inputs for _ in range(setup.outputs)]
+            model, drift = process_model(unknown, setup.sample_time * history.stride), horizon**-0.5
+            shape = setup.commands, history.stride, horizon, np.full(setup.outputs, drift)
+            self._seek(
+                "initial", rows, ModelEstimate(model, unknown, *shape, history.noise, math.inf, "batch")
+            )
+
+    @property
+    def _first_window(self) -> int:
+        return min(self.history.length, CAPACITY if self.attempts % 2 else RECENT_ROWS)
+
+    def _records(self, rows: int, estimate: ModelEstimate) -> list[Record]:
+        return self.history.records(rows, RUN_IN * estimate.horizon, estimate.horizon)
+
+    def _seek(self, purpose: Purpose, rows: int, start: ModelEstimate) -> None:
+        history, records = self.history, self._records(rows, start)
+        self.purpose, self.searched_at, self.searched_since = purpose, history.now, history.now - rows
+        start = replace(start, noise=history.noise.copy())
+        if self.setup.tuning.refinement:
+            self.search = Refit(purpose, records, start, self.setup.sign)
+        else:
+            self.search = Restarts(history, self.searched_since, records, start)
+
+    def _conclude(self, search: Refit | Restarts, present: ModelEstimate | None) -> None:
+        found, proposed = search.result, False
+        if found:
+            self.history.explain(found.noise)
+            if self.purpose == "initial":
+                self._seek_at_own_pace(found)
+                return
+            if present is None or present.source != "recursive" or self.named or search.has_news:
+                restarted = RecursiveEstimator.restarted(found, self.history, self.searched_since)
+                self.estimator = self.estimator if present else restarted
+                own = restarted.estimate if found.source == "batch" else None
+                proposed = self._propose(
+                    [own, found] if own else [found], search.records, present, self.searched_since
+                )
+        if self.purpose == "change":
+            self.fruitless = 0 if proposed else self.fruitless + 1
+        if self.purpose == "transient" and present and self._may_look_back():
+            self._renew(present)
+
+    def _seek_at_own_pace(self, initial: ModelEstimate) -> None:
+        """The first search finds the time scale. Merge rows to suit it, and search again."""
+        history, processes = self.history, initial.processes
+        while time_scale(processes, initial.commands) > LONGEST_HORIZON:
+            if history.length < 2 * FEWEST_ROWS or not initial.uncertainty < 1:
                 break
             history.double_stride()
-            processes, self.candidate = [[p.changed(1, 0.5) for p in row] for row in processes], None
-        context.recursive.restart(history, 1 + int(min(p.delay for row in processes for p in row[:commands])))
+            processes = [[p.changed(1, 0.5) for p in row] for row in processes]
+            self.candidate = self.estimator = None
+        start = initial.with_model(
+            process_model(processes, self.setup.sample_time * history.stride), processes
+        )
+        self._tell_named(start)
         if all(any(process.gain for process in row) for row in processes):
-            horizon = min(time_scale(processes, commands), history.length // 3)
-            self._begin(
+            horizon = max(min(start.horizon, history.length // 3), SHORTEST_HORIZON)
+            drift = np.full(len(processes), horizon**-0.5)
+            self._seek(
                 "first",
-                CAPACITY if self.first_fits % 2 else RECENT_ROWS,
-                processes,
-                max(horizon, SHORTEST_HORIZON),
-                context,
+                self._first_window,
+                replace(start, stride=history.stride, horizon=horizon, drift=drift),
             )
+
+    def _propose(
+        self,
+        options: list[ModelEstimate],
+        records: list[Record],
+        present: ModelEstimate | None,
+        since: int | None,
+    ) -> bool:
+        """Make a candidate of the first of `options` that fits about as well as the last."""
+        named = self.named.estimate(options[-1]) if self.named else None
+        estimate = validation.preferred(named, options, records, self.history)
+        if present and not validation.is_distinct(estimate, present):
+            return False
+        evidence = validation.evidence(estimate, present, records, self.history)
+        if evidence < validation.WORTH_TESTING:
+            if present is None:
+                self.events.append(
+                    Event("model_refused", "The data do not show the command having any effect.")
+                )
+            return False
+        if objection := validation.objection(estimate, present, self.setup.sign):
+            self.events.append(Event("model_refused", f"A new model was refused: {objection}."))
+            return False
+        sudden = since is not None and self.purpose in ("change", "transient")
+        changed = present is not None and sudden and validation.is_a_change(estimate, present)
+        note = ""
+        if settings := self.setup.estimator:
+            own = f"the {settings.kind} estimator's own"
+            note = f" It is {own}." if estimate is named else f" It is not {own}, which fits the data poorly."
+        estimate = estimate if estimate is named else estimate.with_noise_model()
+        self.candidate = Candidate(estimate, since, self.searched_at, evidence, changed, note)
+        return True

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from estimators.jit import Vector
-from service.loop.tuner import gate
+from service.loop.tuner import validation
 from service.loop.tuner.learner import Learner
-from service.loop.tuner.liveliness import Liveliness
+from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.setup import Setup
 
 # A probe is worth its error only for a change of this share, backed by this much log-likelihood.
-WORTHWHILE_CHANGE, WORTHWHILE_PROMISE = 0.2, 15.0
+WORTHWHILE_CHANGE, WORTHWHILE_EVIDENCE = 0.2, 15.0
 # Horizons without movement after which none is expected soon, and horizons that each output is nudged for.
 PATIENCE, DURATION = 1, 2
 # Probes cost error, and a plant that no model suits would ask for ever: so many at once, then one
@@ -19,39 +19,40 @@ BURST, SPACING = 3, 200
 DEVIATIONS = 5.0
 
 
-def worth_probing(learner: Learner, liveliness: Liveliness, now: int) -> bool:
-    candidate, belief = learner.candidate, learner.belief
-    if candidate is None or belief is None or candidate.probed or candidate.promise < WORTHWHILE_PROMISE:
-        return False
-    # On a restless plant a nudge would be lost, and the test would be of the disturbances.
-    if (
-        liveliness.restless
-        or now - max(liveliness.lively_at, candidate.fitted_at) < PATIENCE * belief.horizon
-    ):
-        return False
-    if learner.probes_paid_at > now + (BURST - 1) * SPACING * belief.horizon:
-        return False
-    candidate.probed = True
-    # A probe says nothing about a disturbance's effect.
-    if gate.difference(candidate.belief, belief, belief.commands) <= WORTHWHILE_CHANGE:
-        return False
-    learner.probes_paid_at = max(learner.probes_paid_at, now) + SPACING * belief.horizon
-    return True
-
-
 @dataclass(eq=False)
 class Probe:
-    size: float
-    horizon: int
+    size: float = 0.0
+    """Of the nudge under way; 0 for none."""
+    dwell: int = 0
     age: int = 0
+    paid_at: int = 0
+    """The row by which the probes so far will have been spaced out."""
+
+    def consider(self, learner: Learner, present: ModelEstimate) -> bool:
+        """Begin a probe if a candidate is waiting for movement that does not come."""
+        candidate, excitation, now = learner.candidate, learner.excitation, learner.history.now
+        if self.size or candidate is None or candidate.probed or candidate.evidence < WORTHWHILE_EVIDENCE:
+            return False
+        # Among disturbances a nudge would be lost, and the test would be of them.
+        still = now - max(excitation.excited_at, candidate.fitted_at) >= PATIENCE * present.horizon
+        if excitation.disturbed or not still or self.paid_at > now + (BURST - 1) * SPACING * present.horizon:
+            return False
+        candidate.probed = True
+        # A probe says nothing about a disturbance's effect.
+        if validation.difference(candidate.estimate, present, present.commands) <= WORTHWHILE_CHANGE:
+            return False
+        # Half the allowance, since the plant may answer twice as strongly as the model says.
+        self.size = min(learner.setup.tuning.probe / 2, DEVIATIONS * float(learner.history.noise.max()))
+        self.dwell, self.age = DURATION * present.horizon, 0
+        self.paid_at = max(self.paid_at, now) + SPACING * present.horizon
+        return self.size > 0
 
     def nudge(self, setpoint: Vector, setup: Setup) -> Vector:
         """The setpoints to follow now. Each output has its turn."""
-        output, nudged = self.age // (DURATION * self.horizon), setpoint.copy()
-        self.age += 1
+        output, nudged = self.age // self.dwell, setpoint.copy()
         level = float(setpoint[output])
         nudged[output] += setup.test_step(output, level, self.size, 0.5 - level)
+        self.age += 1
+        if self.age == len(setpoint) * self.dwell:
+            self.size = 0.0
         return nudged
-
-    def is_over(self, outputs: int) -> bool:
-        return self.age >= outputs * DURATION * self.horizon

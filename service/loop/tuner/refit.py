@@ -1,7 +1,7 @@
-"""Fits every output from a few starting points, a bounded slice each sample."""
+"""Finds a structure by a batch fit of every output from a few starting points, a bounded slice each row."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -11,22 +11,23 @@ from estimators.batch.process_guess import FAMILIES, guess
 from estimators.batch.process_likelihood import Record
 from estimators.jit import Vector
 from estimators.models.process import Process, loaded_channel
+from service.loop.tuner.model_estimate import ModelEstimate, process_model
 from service.loop.tuner.noise import noise_level
 
 # Rows put through the filter in one slice: about a millisecond.
 SLICE = 11_000
 # Starting points other than the families of `guess`, which count from 0.
-ESTIMATOR, PRESENT, UNBROKEN, NEARBY, PLAINER = range(-5, 0)
+PRESENT, UNBROKEN, NEARBY, PLAINER = range(-4, 0)
 GUESSES = tuple(range(len(FAMILIES)))
 # For each purpose of a fit: how far each number may move on its own, and where the fit starts from.
-Purpose = Literal["draft", "first", "change", "summary", "polish", "search"]
+Purpose = Literal["initial", "first", "change", "transient", "renewal", "shape"]
 PLANS: dict[Purpose, tuple[float, tuple[int, ...]]] = {
-    "draft": (2.0, (*GUESSES, ESTIMATOR)),
+    "initial": (2.0, GUESSES),
     "first": (2.0, (UNBROKEN, PLAINER)),
     "change": (0.12, (NEARBY, UNBROKEN)),
-    "summary": (0.12, (PRESENT,)),
-    "polish": (0.5, (PRESENT,)),
-    "search": (2.0, (PRESENT, *GUESSES)),
+    "transient": (0.12, (PRESENT,)),
+    "renewal": (0.5, (PRESENT,)),
+    "shape": (2.0, (PRESENT, *GUESSES)),
 }
 # Changes of gain and pace that are tried as starting points. A fit finds its own way between them.
 NEARBY_CHANGES = [(gain, pace) for gain in (0.4, 1.0, 2.2) for pace in (0.5, 0.7, 1.0, 1.4, 2.0)]
@@ -48,30 +49,25 @@ def has_moved(signal: Vector) -> bool:
 class Refit:
     purpose: Purpose
     records: list[Record]
-    commands: int
-    sign: float
-    present: list[list[Process]]
+    start: ModelEstimate
     """A channel with no gain is one of which nothing is known."""
-    estimated: list[list[Process]]
-    """The recursive estimator's view."""
-    drift: Vector
-    noise: Vector
+    sign: float
     tried: int = 0
     fit: ProcessFit | None = None
     best: ProcessFit | None = None
     finished: list[ProcessFit] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._moved = [j < self.commands or has_moved(u) for j, u in enumerate(self.records[0].u)]
+        self._moved = [j < self.start.commands or has_moved(u) for j, u in enumerate(self.records[0].u)]
         self._looseness, self._starts = PLANS[self.purpose]
-        if GUESSES[0] not in self._starts and any(self._unknown(row) for row in self.present):
+        if GUESSES[0] not in self._starts and any(self._unknown(row) for row in self.start.processes):
             self._starts += GUESSES
 
     def _unknown(self, row: list[Process]) -> list[int]:
         return [
             j
             for j, process in enumerate(row)
-            if self._moved[j] and (not process.gain or self.purpose == "search")
+            if self._moved[j] and (not process.gain or self.purpose == "shape")
         ]
 
     @property
@@ -80,9 +76,17 @@ class Refit:
 
     @property
     def has_news(self) -> bool:
-        return any(self._unknown(row) for row in self.present) or any(
+        return any(self._unknown(row) for row in self.start.processes) or any(
             f.distance() > NEWS for f in self.finished
         )
+
+    @property
+    def result(self) -> ModelEstimate:
+        start, processes = self.start, [fit.processes for fit in self.finished]
+        drift, noise = np.array([[fit.drift, fit.noise] for fit in self.finished]).T.copy()
+        uncertainty = max(float(fit.uncertainty(start.commands).max()) for fit in self.finished)
+        found = start.with_model(process_model(processes, start.model.sample_time), processes)
+        return replace(found, drift=drift, noise=noise, uncertainty=uncertainty, source="batch")
 
     def advance(self) -> None:
         spent = 0
@@ -108,7 +112,7 @@ class Refit:
 
     def _start(self, start: int) -> ProcessFit:
         row = len(self.finished)
-        record, present = self.records[row], self.present[row]
+        record, present = self.records[row], self.start.processes[row]
         if start in GUESSES:
             return self._fit(guess(record, present, self._unknown(present), start, self.sign), False)
         if start == PLAINER:
@@ -116,34 +120,34 @@ class Refit:
             return self._fit([p._replace(lead=0.0, delay=max(p.delay - p.lead, 0.1)) for p in present], True)
         if start in (PRESENT, UNBROKEN):
             return self._fit(present, start == PRESENT)
-        pairs = zip(self.estimated[row], present, self._moved, strict=True)
-        estimated = [new if moved else old for new, old, moved in pairs]
-        if start == ESTIMATOR:
-            return self._fit(estimated, False)
-        options = [estimated, *([p.changed(*change) for p in present] for change in NEARBY_CHANGES)]
+        options = [[p.changed(*change) for p in present] for change in NEARBY_CHANGES]
         fit = self._fit(present, True)
-        fit.start_from_best([coordinates(option, self.drift[row], record.horizon) for option in options])
+        fit.start_from_best(
+            [coordinates(option, self.start.drift[row], record.horizon) for option in options]
+        )
         return fit
 
     def _fit(self, start: list[Process], with_breaks: bool) -> ProcessFit:
         """Without breaks at first, an upset is read as the plant's own doing if it can be."""
         row = len(self.finished)
-        record, present = self.records[row], self.present[row]
-        believed = [old if old.gain else new for old, new in zip(present, start, strict=True)]
-        if self.purpose in ("draft", "first"):
-            believed = [process._replace(lead=0.0) for process in believed]
-        centre = coordinates(believed, self.drift[row], record.horizon)
-        looseness = np.array([self._looseness if process.gain else PLANS["draft"][0] for process in present])
+        record, present = self.records[row], self.start.processes[row]
+        prior = [old if old.gain else new for old, new in zip(present, start, strict=True)]
+        if self.purpose in ("initial", "first"):
+            prior = [process._replace(lead=0.0) for process in prior]
+        centre = coordinates(prior, self.start.drift[row], record.horizon)
+        looseness = np.array(
+            [self._looseness if process.gain else PLANS["initial"][0] for process in present]
+        )
         precision = prior_precision(centre, record.horizon, looseness)
-        if self.purpose in ("change", "summary") and self._unknown(present):
-            precision[: WIDTH * self.commands, : WIDTH * self.commands] *= FIRMER
+        if self.purpose in ("change", "transient") and self._unknown(present):
+            precision[: WIDTH * self.start.commands, : WIDTH * self.start.commands] *= FIRMER
         return ProcessFit(
             record=record,
-            x=coordinates(start, self.drift[row], record.horizon),
+            x=coordinates(start, self.start.drift[row], record.horizon),
             centre=centre,
             precision=precision,
             free=np.array([moved for moved in self._moved for _ in range(WIDTH)] + [True]),
-            loaded=loaded_channel(believed, self.commands),
-            least_noise=float(self.noise[row]),
+            loaded=loaded_channel(prior, self.start.commands),
+            least_noise=float(self.start.noise[row]),
             noise=0.0 if with_breaks else math.inf,
         )

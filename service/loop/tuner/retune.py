@@ -1,18 +1,15 @@
 """A new model from fresh data, while the present law stays in charge and follows small setpoint steps."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from estimators.jit import Vector
 from estimators.models.process import SHORTEST_HORIZON
-from service.loop.tuner.belief import Belief
-from service.loop.tuner.context import Context
-from service.loop.tuner.gate import Candidate
-from service.loop.tuner.history import CAPACITY, History
+from service.loop.tuner.history import CAPACITY
 from service.loop.tuner.learner import Learner
-from service.loop.tuner.setup import Setup
+from service.loop.tuner.model_estimate import ModelEstimate
+from service.loop.tuner.validation import Candidate
 
 # Horizons that each step lasts, away from the setpoint and back in turn. Long ones show the gain.
 DWELLS = (2.0, 1.0, 1.0, 2.0, 3.0, 1.5)
@@ -24,7 +21,6 @@ MOST_ROUNDS = 8
 
 @dataclass(eq=False)
 class Retune:
-    history: History
     learner: Learner
     steps: int = 0
     left: int = 0
@@ -32,51 +28,50 @@ class Retune:
     size: float = 0.0
     waiting: bool = True
 
-    @classmethod
-    def starting(cls, setup: Setup) -> Self:
-        return cls(History.empty(setup.outputs, setup.commands, setup.inputs), Learner())
+    @property
+    def reason(self) -> str:
+        doing = "waiting to reach the setpoint" if self.waiting else "stepping the setpoint a little"
+        return f"Learning the plant afresh under the present law; {doing}."
 
     @property
     def rounds(self) -> int:
         """Completed on every output."""
-        return max(self.steps - 1, 0) // (len(DWELLS) * self.history.outputs)
+        return max(self.steps - 1, 0) // (len(DWELLS) * self.learner.history.outputs)
 
     @property
     def has_failed(self) -> bool:
         return self.rounds >= MOST_ROUNDS
 
-    def record(self, y: Vector, inputs: Vector, learn: bool, present: Context) -> bool:
+    def record(self, y: Vector, inputs: Vector, learn: bool, old_stride: int) -> bool:
         """True if the sample completed a row. It starts at full rate, as the plant may be quicker now."""
-        history = self.history
-        if not history.add(y, inputs, learn):
+        learner, history = self.learner, self.learner.history
+        if not learner.record(y, inputs, learn):
             return False
-        if history.length > 1:
-            present.recursive.update(history.earlier_y, history.earlier_u)
-        if history.length == CAPACITY and history.stride < present.history.stride:
+        if history.length == CAPACITY and history.stride < old_stride:
             history.double_stride()
-            self.learner = Learner()
-            present.recursive.restart(history, None)
+            self.learner = Learner.starting(learner.setup, learner.events, history)
         return True
 
-    def learn(self, context: Context, in_control: bool) -> Candidate | None:
+    def learn(self, in_control: bool) -> Candidate | None:
         """One row's work. Returns the new model once it is proven."""
-        if self.learner.refit is None and self.history.now % SHORTEST_HORIZON:
+        if self.learner.search is None and self.learner.history.now % SHORTEST_HORIZON:
             return None
-        return self.learner.advance(context, self.rounds > 0 or not in_control)
+        return self.learner.advance(None, self.rounds > 0 or not in_control)
 
-    def aim(self, y: Vector, setpoint: Vector, commands: Vector, belief: Belief, setup: Setup) -> Vector:
+    def aim(self, y: Vector, setpoint: Vector, commands: Vector, present: ModelEstimate) -> Vector:
         """The setpoints to follow for this row. The steps wait while the loop is on its way elsewhere."""
+        setup = self.learner.setup
         largest = LARGEST * setup.tuning.excursion
         self.waiting = bool(np.abs(y - setpoint).max() > (1.5 if self.steps else 0.5) * largest)
         if self.waiting:
             return setpoint
         if not self.left:
             self.steps += 1
-            self.left = round(DWELLS[(self.steps - 1) % len(DWELLS)] * belief.horizon)
+            self.left = round(DWELLS[(self.steps - 1) % len(DWELLS)] * present.horizon)
         output = (self.steps - 1) // len(DWELLS) % len(y)
         if self.steps % 2 and not self.size:
-            gains = np.array([process.gain for process in belief.processes[output][: len(commands)]])
-            size = min(max(DEVIATIONS * float(self.history.noise[output]), SMALLEST), largest)
+            gains = np.array([process.gain for process in present.processes[output][: len(commands)]])
+            size = min(max(DEVIATIONS * float(self.learner.history.noise[output]), SMALLEST), largest)
             self.size = setup.test_step(
                 output, float(setpoint[output]), size, float(gains @ (setup.safe - commands))
             )

@@ -11,6 +11,7 @@ from estimators.jit import Matrix, Vector
 from service.config.controllers import ControllerSettings
 from service.config.estimators import EstimatorSettings
 from service.config.tuning import TuningSettings
+from service.loop.tuner.model_estimate import Source
 
 Events = list[tuple[str, str]]
 """Decisions, each as its kind and a plain reason."""
@@ -43,6 +44,7 @@ class Setup:
     test_limits: Matrix | None = None
     """Each output's nearer of its trip and soft limits, low and high. No test may pass them."""
     safe_commands: Vector | None = None
+    model_source: Source = "file"
 
     @cached_property
     def limits(self) -> Matrix:

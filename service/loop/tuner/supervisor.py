@@ -1,6 +1,7 @@
-"""Puts models and designs into service, and takes them out again."""
+"""The one owner of the model in service: puts models and designs into service, and takes them out again."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,23 +11,28 @@ from controllers.state_space.predictive import Predictive
 from estimators.jit import Vector
 from service.config.controllers import PredictiveSettings
 from service.loop.controller_table import DESIGNS, design_law
-from service.loop.tuner import gate
-from service.loop.tuner.belief import Belief
-from service.loop.tuner.context import Context
-from service.loop.tuner.history import UNMEASURED
-from service.loop.tuner.limits import MOST_CAUTION, weight_search
-from service.loop.tuner.pilot import Pilot, ScaledController
-from service.loop.tuner.watchdog import STEADY, WILD
+from service.loop.tuner import validation
+from service.loop.tuner.active_controller import ActiveController, ScaledController
+from service.loop.tuner.design_limits import MOST_DETUNING, weight_search
+from service.loop.tuner.events import Event
+from service.loop.tuner.excitation import ExcitationMonitor
+from service.loop.tuner.history import UNMEASURED, History
+from service.loop.tuner.model_estimate import ModelEstimate
+from service.loop.tuner.monitors import STEADY, WILD
+from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.validation import Candidate
 
-# In horizons: how long a new model is on trial, and the first wait before caution is relaxed.
+# In horizons: how long a new model is on trial, and the first wait before a detuned law is relaxed.
 TRIAL, FIRST_WAIT = 12, 16
+# That wait doubles with each relapse, up to this many times.
+MOST_DOUBLINGS = 6
 # Log-likelihood by which the previous model must lead to be brought back without an oscillation.
 REGRET = 20.0
 # Steady swings that a cautious law does not calm are a cycling load, or noise. If under this share of the
 # range, up to TOLERANCE times as much is then let pass; of which this share is kept each horizon.
 MOST_TOLERATED, TOLERANCE, TOLERANCE_KEPT = 0.05, 2.0, 0.999
-# A design is redone when the noise has changed by this factor, well beyond the error in measuring it.
-NOISE_CHANGE = 1.5
+# A design is redone when the noise has changed by this factor, well beyond its error over so many rows.
+NOISE_CHANGE, ROWS_FOR_NOISE = 1.5, 64
 # A polynomial design does not know the rate limit. At more noise gain than this for each unit of rate, a
 # setpoint step of a tenth of the range can start a limit cycle.
 RATE_NOISE_GAIN = 40.0
@@ -34,160 +40,188 @@ RATE_NOISE_GAIN = 40.0
 
 @dataclass(eq=False)
 class Redesign:
-    belief: Belief
+    estimate: ModelEstimate
     search: WeightSearch
     noise: Vector
-    event: list[str]
-    """The kind and reason to report once it is in service; empty for none."""
-    changed: bool
+    event: Event | None
+    """To report once it is in service."""
+    candidate: Candidate | None
     hold: Vector | None = None
     """The commands to send meanwhile, if the present law must not go on."""
 
 
 @dataclass(eq=False)
 class Supervisor:
+    setup: Setup
+    events: Events
     tolerated: Vector
     """For each output, the size of swings that have proved to come from outside the loop."""
-    belief: Belief | None = None
-    previous: Belief | None = None
-    pilot: Pilot | None = None
+    estimate: ModelEstimate | None = None
+    previous: ModelEstimate | None = None
+    controller: ActiveController | None = None
     redesign: Redesign | None = None
     adopted_at: int = 0
     on_trial: bool = False
-    caution: int = 0
-    alarms: int = 0
+    detuning: int = 0
+    oscillations: int = 0
     relax_at: int = 0
     refusal: str = ""
     """Why the latest model has no design, if it has none."""
     substitute: str = ""
     """Why the default law stands in for the configured one, if it does."""
 
-    def commission(self, belief: Belief, context: Context, event: list[str], changed: bool = False) -> None:
-        """Start designing for `belief`."""
-        measured = context.history.noise.max() < UNMEASURED and belief.stride == context.history.stride
-        noise = context.history.noise.copy() if measured else belief.noise
-        if changed:
-            self.caution = 0
-        search = weight_search(context.setup, belief, noise, self.caution)
-        self.redesign = Redesign(belief, search, noise, event, changed)
+    @classmethod
+    def starting(cls, setup: Setup, events: Events) -> Self:
+        return cls(setup, events, np.zeros(setup.outputs))
 
-    def advance_design(self, redesign: Redesign, context: Context) -> bool:
+    @property
+    def in_service(self) -> ModelEstimate | None:
+        return self.estimate if self.controller else None
+
+    def adopt(self, proven: Candidate, history: History, first: bool) -> None:
+        if first or proven.changed:
+            self.detuning = 0
+        event = Event("model_adopted", proven.reason(first, self.setup.gain_unit))
+        self.design_for(proven.estimate, history, event, proven)
+
+    def roll_back(self, why: str, history: History) -> None:
+        if self.previous is not None:
+            self.design_for(
+                self.previous, history, Event("rolled_back", f"The previous model is back: {why}.")
+            )
+
+    def keep_model(self, history: History) -> None:
+        """Give up a change of model that is under way, and end the trial that could lead to another."""
+        redesign, self.on_trial = self.redesign, False
+        if redesign and self.estimate and redesign.estimate is not self.estimate:
+            self.redesign = None
+            if self.controller is None:
+                self.design_for(self.estimate, history)
+
+    def design_for(
+        self,
+        estimate: ModelEstimate,
+        history: History,
+        event: Event | None = None,
+        candidate: Candidate | None = None,
+    ) -> Redesign:
+        measured = history.noise.max() < UNMEASURED and estimate.stride == history.stride
+        noise = history.noise.copy() if measured else estimate.noise
+        search = weight_search(self.setup, estimate, noise, self.detuning)
+        self.redesign = Redesign(estimate, search, noise, event, candidate)
+        return self.redesign
+
+    def advance_design(self, redesign: Redesign, history: History) -> bool:
         """A slice of the search. True once the design is in service."""
         try:
             design = redesign.search.advance()
         except DesignError as error:
             self.redesign, self.refusal = None, str(error)
-            context.events.append(("design_refused", f"No control law fits the new model: {error}."))
+            self.events.append(Event("design_refused", f"No control law fits the new model: {error}."))
             return False
         if design is None:
             return False
-        laws = self._polynomial(redesign, context), _predictive(design, redesign, context)
-        pilot = Pilot.taking_over(design, *laws, redesign.noise, context.history)
-        if redesign.belief is not self.belief:
-            self.on_trial = redesign.event[:1] == ["model_adopted"]
+        laws = self._polynomial(redesign), self._predictive(design, redesign)
+        self.controller = ActiveController.taking_over(design, *laws, redesign.noise, history)
+        if redesign.estimate is not self.estimate:
             # A model that was rolled back can return only by being proven again.
-            self.previous = None if redesign.event[:1] == ["rolled_back"] else self.belief
-            self.belief, self.adopted_at = redesign.belief, context.history.now
-        self.pilot, self.redesign, self.refusal = pilot, None, ""
+            self.previous = None if redesign.estimate is self.previous else self.estimate
+            self.estimate, self.adopted_at = redesign.estimate, history.now
+            self.on_trial = redesign.candidate is not None
+        self.redesign, self.refusal = None, ""
         if redesign.event:
-            context.events.append((redesign.event[0], redesign.event[1]))
+            self.events.append(redesign.event)
         return True
 
-    def keep_model(self, context: Context) -> None:
-        """Give up a change of model that is under way, and end the trial that could lead to another."""
-        redesign, self.on_trial = self.redesign, False
-        if redesign and self.belief and redesign.belief is not self.belief:
-            self.redesign = None
-            if self.pilot is None:
-                self.commission(self.belief, context, [])
-
-    def _polynomial(self, redesign: Redesign, context: Context) -> ScaledController | None:
-        settings, self.substitute = context.setup.controller, ""
+    def _polynomial(self, redesign: Redesign) -> ScaledController | None:
+        settings, self.substitute = self.setup.controller, ""
         if settings is None or settings.kind not in DESIGNS:
             return None
-        if self.caution:
+        if self.detuning:
             # Settings that fix a law's weights would ignore the tighter limits.
             self.substitute = "the loop oscillated"
             return None
         limits, rate = redesign.search.limits, float(redesign.search.rate[0])
         limits = replace(limits, noise_gain=min(limits.noise_gain, RATE_NOISE_GAIN * rate))
         try:
-            return ScaledController(design_law(settings, redesign.belief.model.channels[0][0], limits), rate)
+            return ScaledController(
+                design_law(settings, redesign.estimate.model.channels[0][0], limits), rate
+            )
         except DesignError as error:
             self.substitute = str(error)
-            context.events.append(
-                ("design_refused", f"The default law stands in for {settings.kind}: {error}.")
+            self.events.append(
+                Event("design_refused", f"The default law stands in for {settings.kind}: {error}.")
             )
             return None
 
-    def watch(self, belief: Belief, pilot: Pilot, context: Context) -> None:
+    def _predictive(self, design: Design, redesign: Redesign) -> Predictive | None:
+        settings = self.setup.controller
+        if not isinstance(settings, PredictiveSettings):
+            return None
+        low, high = np.zeros(design.commands), np.ones(design.commands)
+        horizon = settings.horizon and max(settings.horizon // redesign.estimate.stride, 2)
+        return Predictive(design, low, high, redesign.search.rate, self.setup.soft_limits, horizon)
+
+    def watch(self, controller: ActiveController, history: History, excitation: ExcitationMonitor) -> None:
         """One row under control."""
-        history = context.history
-        y, course = pilot.screen.believed, pilot.regulator.trajectory
-        if severity := pilot.oscillation.severity(y, course, history.noise, self.tolerated, belief.horizon):
-            self._on_oscillation(severity, pilot.oscillation.amplitude, belief, context)
+        estimate, oscillation = self.estimate, controller.oscillation
+        if estimate is None:
+            return
+        y, trajectory = controller.spikes.accepted, controller.regulator.trajectory
+        if severity := oscillation.severity(y, trajectory, history.noise, self.tolerated, estimate.horizon):
+            if self.redesign is None:
+                self._on_oscillation(severity, oscillation.amplitude, estimate, history)
             if self.redesign is not None:
-                self.redesign.hold = history.mean_commands(2 * belief.horizon)
-        elif self.redesign is None and history.now % belief.horizon == 0:
-            self._review(belief, pilot, context)
+                self.redesign.hold = history.mean_commands(2 * estimate.horizon)
+        elif self.redesign is None and history.now % estimate.horizon == 0:
+            self._review(estimate, controller, history, excitation)
 
-    def _previous_leads_by(self, belief: Belief, context: Context) -> float:
-        if not (self.on_trial and self.previous and self.previous.stride == belief.stride):
+    def _previous_leads_by(self, history: History) -> float:
+        if not (self.on_trial and self.previous and self.previous.stride == history.stride):
             return -np.inf
-        return gate.evidence_since(self.adopted_at, self.previous, belief.model, context.history)
+        return validation.evidence_since(self.adopted_at, self.previous, self.estimate, history)
 
-    def _on_oscillation(self, severity: int, amplitude: Vector, belief: Belief, context: Context) -> None:
-        if self.redesign is not None:
+    def _on_oscillation(
+        self, severity: int, amplitude: Vector, estimate: ModelEstimate, history: History
+    ) -> None:
+        if self._previous_leads_by(history) > 0:
+            self.roll_back("the loop oscillated on the new one", history)
             return
-        if self._previous_leads_by(belief, context) > 0:
-            self.roll_back("the loop oscillated on the new one", context)
+        if self.detuning and severity == STEADY and amplitude.max() < MOST_TOLERATED:
+            self.detuning, self.tolerated = 0, np.maximum(self.tolerated, TOLERANCE * amplitude)
+            reason = "Caution did not calm the swings, so they come from outside."
+            self.design_for(estimate, history, Event("recovered", reason))
             return
-        if self.caution and severity == STEADY and amplitude.max() < MOST_TOLERATED:
-            self.caution, self.tolerated = 0, np.maximum(self.tolerated, TOLERANCE * amplitude)
-            self.commission(
-                belief, context, ["recovered", "Caution did not calm the swings, so they come from outside."]
-            )
-            return
-        self.relax_at = context.history.now + FIRST_WAIT * belief.horizon * 2 ** min(self.alarms, 6)
-        self.alarms += 1
-        if self.caution < MOST_CAUTION:
-            self.caution = min(self.caution + (2 if severity == WILD else 1), MOST_CAUTION)
-            self.commission(
-                belief, context, ["fallback", "The loop oscillated, so a more cautious law took over."]
-            )
+        self.relax_at = history.now + FIRST_WAIT * estimate.horizon * 2 ** min(
+            self.oscillations, MOST_DOUBLINGS
+        )
+        self.oscillations += 1
+        if self.detuning < MOST_DETUNING:
+            self.detuning = min(self.detuning + (2 if severity == WILD else 1), MOST_DETUNING)
+            reason = "The loop oscillated, so a more cautious law took over."
+            self.design_for(estimate, history, Event("fallback", reason))
 
-    def _review(self, belief: Belief, pilot: Pilot, context: Context) -> None:
-        history = context.history
+    def _review(
+        self,
+        estimate: ModelEstimate,
+        controller: ActiveController,
+        history: History,
+        excitation: ExcitationMonitor,
+    ) -> None:
         self.tolerated *= TOLERANCE_KEPT
-        telling = self.on_trial and context.liveliness.lively
-        if telling and self._previous_leads_by(belief, context) > REGRET:
-            self.roll_back("it has predicted better than the new one", context)
-        elif self.on_trial and history.now > self.adopted_at + TRIAL * belief.horizon:
+        if excitation.excited and self._previous_leads_by(history) > REGRET:
+            self.roll_back("it has predicted better than the new one", history)
+        elif self.on_trial and history.now > self.adopted_at + TRIAL * estimate.horizon:
             self.on_trial = False
-        elif self.caution and history.now > self.relax_at:
-            self.caution -= 1
-            self.relax_at = history.now + FIRST_WAIT * belief.horizon
-            self.commission(
-                belief, context, ["recovered", "The loop has stayed calm, so its law is less cautious."]
-            )
-        elif history.length >= 64 and _has_changed(history.noise, pilot.noise):
-            self.commission(
-                belief, context, ["redesigned", "The sensor's noise is not what the law was made for."]
-            )
-
-    def roll_back(self, why: str, context: Context) -> None:
-        if self.previous is not None:
-            self.commission(self.previous, context, ["rolled_back", f"The previous model is back: {why}."])
+        elif self.detuning and history.now > self.relax_at:
+            self.detuning -= 1
+            self.relax_at = history.now + FIRST_WAIT * estimate.horizon
+            reason = "The loop has stayed calm, so its law is less cautious."
+            self.design_for(estimate, history, Event("recovered", reason))
+        elif history.length >= ROWS_FOR_NOISE and _has_changed(history.noise, controller.noise):
+            reason = "The sensor's noise is not what the law was made for."
+            self.design_for(estimate, history, Event("redesigned", reason))
 
 
 def _has_changed(noise: Vector, assumed: Vector) -> bool:
     return any(not 1 / NOISE_CHANGE < ratio < NOISE_CHANGE for ratio in (noise / assumed).tolist())
-
-
-def _predictive(design: Design, redesign: Redesign, context: Context) -> Predictive | None:
-    settings = context.setup.controller
-    if not isinstance(settings, PredictiveSettings):
-        return None
-    low, high = np.zeros(design.commands), np.ones(design.commands)
-    horizon = settings.horizon and max(settings.horizon // redesign.belief.stride, 2)
-    return Predictive(design, low, high, redesign.search.rate, context.setup.soft_limits, horizon)

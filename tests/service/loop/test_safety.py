@@ -290,7 +290,7 @@ def test_a_model_that_was_rolled_back_does_not_return_on_request(by_itself):
     until(bench, lambda: "model_adopted" in bench.kinds)
     if by_itself:
         tuner = bench.loop.tuner
-        tuner.supervisor.roll_back("it has predicted better", tuner._context)
+        tuner.supervisor.roll_back("it has predicted better", tuner.history)
         bench.run(20)
     else:
         bench.request("rollback", "now")
@@ -307,7 +307,7 @@ def test_freezing_keeps_the_model_whatever_is_under_way(under_way):
         bench.request("retune", "now")
         bench.run(20)
     if "design" in under_way:
-        until(bench, lambda: supervisor.redesign and supervisor.redesign.belief is not supervisor.belief)
+        until(bench, lambda: supervisor.redesign and supervisor.redesign.estimate is not supervisor.estimate)
     bench.request("freeze", "on")
     bench.run(400)
     assert bench.state["model"]["gain"] == pytest.approx(3)

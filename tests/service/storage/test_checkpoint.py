@@ -55,7 +55,7 @@ def test_any_changed_or_missing_byte_is_noticed():
     [
         lambda raw: raw[:-9],
         lambda raw: b"",
-        lambda raw: raw.replace(b" 1 ", b" 99 ", 1),
+        lambda raw: raw.replace(b" %d " % VERSION, b" 99 ", 1),
         lambda _: encode({}),
     ],
     ids=["torn", "empty", "later", "hollow"],

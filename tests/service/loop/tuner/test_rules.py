@@ -5,22 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from service.loop.tuner import gate
-from service.loop.tuner.belief import Belief
-from service.loop.tuner.edges import Disturbances, Drive
+from service.loop.tuner import validation
+from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
+from service.loop.tuner.design_limits import limits
+from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import History
-from service.loop.tuner.learner import mispredicts
-from service.loop.tuner.limits import limits
-from service.loop.tuner.liveliness import Liveliness
-from service.loop.tuner.territory import Territory
-from service.loop.tuner.watchdog import STEADY, WILD, Oscillation, SpikeScreen
+from service.loop.tuner.model_estimate import ModelEstimate
+from service.loop.tuner.monitors import STEADY, WILD, Oscillation, SpikeScreen
 from tests.support.tuning import LAG, Trial, matrix
 
 NOISE = np.array([0.002])
 
 
-def belief(gain=1.0, pace=1.0, doubt=0.01):
-    return replace(Belief.given(matrix([[LAG.changed(gain, pace)]]), 1, 1.0), doubt=doubt)
+def estimate(gain=1.0, pace=1.0, uncertainty=0.01):
+    return replace(ModelEstimate.given(matrix([[LAG.changed(gain, pace)]]), 1, 1.0), uncertainty=uncertainty)
 
 
 def one(value):
@@ -33,7 +31,7 @@ class TestSpikeScreen:
         screen, spikes, kept = SpikeScreen.trusting(1), 0, []
         for reading in readings:
             spikes += screen.screen(one(reading), one(0.5), NOISE)
-            kept.append(screen.believed[0])
+            kept.append(screen.accepted[0])
         return kept, spikes
 
     def test_a_spike_is_replaced_and_counted(self):
@@ -74,47 +72,38 @@ class TestOscillation:
         )
 
 
-def test_territory_stages_a_setpoint_only_after_the_gain_has_fallen():
-    territory = Territory.unexplored(1)
-    territory.adopt(belief(), one(0.5), 0, True)
-    assert territory.aim(one(0.5), one(0.8), 1, 20) == 0.8
-    territory.adopt(belief(1 / 3), one(0.3), 100, True)
-    assert territory.aim(one(0.34), one(0.8), 110, 20) == pytest.approx(0.35)
-    assert territory.aim(one(0.35), one(0.8), 140, 20) == pytest.approx(0.40)
-
-
-class TestGate:
+class TestValidation:
     @pytest.mark.parametrize(
         ("candidate", "sign", "objection"),
         [
             ({"gain": 3}, 0, None),
-            ({"doubt": 0.4}, 0, "too little"),
-            ({"doubt": np.nan}, 0, "too little"),
+            ({"uncertainty": 0.4}, 0, "too little"),
+            ({"uncertainty": np.nan}, 0, "too little"),
             ({"gain": -1}, 0, "opposite sign"),
             ({}, -1, "configured sign"),
             ({"gain": 0.05}, 0, "may have failed"),
         ],
     )
     def test_objections(self, candidate, sign, objection):
-        found = gate.objection(belief(**candidate), belief(), sign)
+        found = validation.objection(estimate(**candidate), estimate(), sign)
         assert found is None if objection is None else objection in found
 
     def test_a_fall_in_gain_needs_more_proof_than_a_rise(self):
-        assert gate.proof_needed(belief(3), belief()) == gate.PROVEN
-        assert gate.proof_needed(belief(1 / 3), belief()) == pytest.approx(3 * gate.PROVEN)
+        assert validation.threshold(estimate(3), estimate()) == validation.PROVEN
+        assert validation.threshold(estimate(1 / 3), estimate()) == pytest.approx(3 * validation.PROVEN)
 
     def test_a_vague_model_must_differ_more(self):
-        assert gate.is_distinct(belief(1.1), belief())
-        assert not gate.is_distinct(belief(1.1, doubt=0.1), belief())
-        assert not gate.is_distinct(belief(1.01), belief())
+        assert validation.is_distinct(estimate(1.1), estimate())
+        assert not validation.is_distinct(estimate(1.1, uncertainty=0.1), estimate())
+        assert not validation.is_distinct(estimate(1.01), estimate())
 
     def test_evidence_comes_only_from_informative_rows_after_the_fit(self):
         trial = Trial(known=True, freeze=True)
         trial.run(100, manual=0.5)
         trial.run(150, manual=0.6)
-        history, wrong = trial.tuner.history, belief(1.3).model
-        assert gate.evidence_since(90, belief(), wrong, history) > 2 * gate.PROVEN
-        assert abs(gate.evidence_since(220, belief(), wrong, history)) < -gate.DISPROVEN
+        history, wrong = trial.tuner.history, estimate(1.3)
+        assert validation.evidence_since(90, estimate(), wrong, history) > 2 * validation.PROVEN
+        assert abs(validation.evidence_since(220, estimate(), wrong, history)) < -validation.DISPROVEN
 
 
 @pytest.mark.parametrize(("gain", "load", "changed"), [(1, 0.1, False), (2, 0, True)])
@@ -123,22 +112,26 @@ def test_a_load_step_is_not_a_misprediction_and_a_new_gain_is(gain, load, change
     trial.run(200)
     trial.load, trial.setpoint = load, trial.setpoint + 0.05 * changed
     trial.run(45)
-    assert mispredicts(belief(), trial.tuner.history) == changed
+    assert trial.tuner.learner.estimator.mispredicts == changed
 
 
 @pytest.mark.parametrize(
-    ("wave", "step", "lively"), [(0, 0, False), (0, 0.03, True), (0.01, 0.03, False), (0.01, 0.15, True)]
+    ("wave", "step", "excited"), [(0, 0, False), (0, 0.03, True), (0.01, 0.03, False), (0.01, 0.15, True)]
 )
-def test_a_movement_is_informative_if_it_stands_out_from_the_usual(wave, step, lively):
-    history, liveliness, rng = History.empty(1, 1, 1), Liveliness([0.0], [0.5]), np.random.default_rng(0)
+def test_a_movement_is_informative_if_it_stands_out_from_the_usual(wave, step, excited):
+    history, excitation, rng = (
+        History.empty(1, 1, 1),
+        ExcitationMonitor([0.0], [0.5]),
+        np.random.default_rng(0),
+    )
     for t in range(1, 501):
         history.add(0.5 + wave * np.sin(t / 5) + step * (t > 490) + rng.normal(0, 0.002, 1), one(0.5), True)
         if t % 10 == 0 and t > 20:
-            liveliness.look(history, 20, [0.5])
-    assert (liveliness.lively, liveliness.restless) == (lively, wave > 0)
+            excitation.look(history, 20, [0.5])
+    assert (excitation.excited, excitation.disturbed) == (excited, wave > 0)
 
 
-def test_limits_tighten_with_gentleness_noise_doubt_and_caution():
+def test_limits_tighten_with_gentleness_noise_uncertainty_and_detuning():
     usual = limits(0.5, 0.002, 0.01, 0)
     assert usual.peak == pytest.approx(1.6)
     assert limits(0, 0.002, 0.01, 0).peak < usual.peak < limits(1, 0.002, 0.01, 0).peak
@@ -146,14 +139,14 @@ def test_limits_tighten_with_gentleness_noise_doubt_and_caution():
     assert 1 < limits(0.5, 0.002, 0.01, 1).peak < limits(0.5, 0.002, 0.2, 0).peak < usual.peak
 
 
-def test_the_drive_keeps_to_the_rate_and_never_sends_nan():
-    drive = Drive(np.full((2, 1), np.nan))
-    drive.take_over(one(0.5))
-    assert drive.send(one(1), one(0.5), one(0.1), 1) == pytest.approx(0.6)
-    assert drive.send(one(np.nan), one(0.6), one(0.1), 1) == pytest.approx(0.6)
+def test_the_output_keeps_to_the_rate_and_never_sends_nan():
+    conditioning = OutputConditioning(np.full((2, 1), np.nan))
+    conditioning.take_over(one(0.5))
+    assert conditioning.send(one(1), one(0.5), one(0.1), 1) == pytest.approx(0.6)
+    assert conditioning.send(one(np.nan), one(0.6), one(0.1), 1) == pytest.approx(0.6)
 
 
 def test_a_disturbance_that_returns_makes_no_step():
-    disturbances = Disturbances.unheard(1)
+    disturbances = DisturbanceHold.unheard(1)
     seen = [disturbances.continuous(np.array([0, value]))[1] for value in (0.2, np.nan, 0.7, 0.8)]
     assert seen == pytest.approx([0.2, 0.2, 0.2, 0.3])

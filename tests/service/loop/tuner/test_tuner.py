@@ -38,7 +38,7 @@ def test_every_estimator_closes_a_loop_with_every_controller(method, law):
     y, _ = trial.run(120)
     assert y[-20:] == pytest.approx(0.6, abs=0.003)
     assert "design_refused" not in trial.kinds
-    assert (trial.tuner.supervisor.pilot.polynomial is not None) == (law in DESIGNS)
+    assert (trial.tuner.supervisor.controller.polynomial is not None) == (law in DESIGNS)
     # Gradient methods, and the filter that starts from nothing, have not converged after so few samples.
     assert method in ("lms", "nlms", "ekf") or f"It is the {method} estimator's own" in trial.events[0][1]
 
@@ -57,7 +57,7 @@ def test_it_follows_a_change(gain, pace):
     trial.steps(2)
     trial.become(LAG.changed(gain, pace))
     trial.steps(6)
-    found = trial.tuner.supervisor.belief.processes[0][0]
+    found = trial.tuner.supervisor.estimate.processes[0][0]
     assert found.gain == pytest.approx(1.2 * gain, rel=0.1)
     assert found.span == pytest.approx(LAG.changed(gain, pace).span, rel=0.25)
 

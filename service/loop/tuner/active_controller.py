@@ -1,4 +1,4 @@
-"""Flies one design: screens the reading, runs the law, and hands over without a bump."""
+"""Runs one design: screens the reading, applies the law, and takes over without a bump."""
 
 import math
 from dataclasses import dataclass
@@ -14,16 +14,18 @@ from controllers.state_space.predictive import Predictive
 from controllers.state_space.regulator import Regulator
 from estimators.jit import Vector, lean_kernel
 from service.loop.tuner.history import History
-from service.loop.tuner.watchdog import Oscillation, SpikeScreen
+from service.loop.tuner.monitors import Oscillation, SpikeScreen
 
 # Horizons of history on which a new design's observer catches up.
 CATCH_UP = 6
-# A handover's bump fades with a time constant of this share of the horizon.
+# A handover's bumpless-transfer offset fades with a time constant of this share of the horizon.
 FADE = 0.15
 # Where several commands could do a job, they share it from here.
 MID_RANGE = 0.5
 # A reading this many noise deviations from the prediction is of a plant that is not where it was thought.
 ELSEWHERE = 8.0
+# A command that is this share of its range from where it was left has been moved by someone else.
+MOVED = 0.05
 # A state taken from one reading is checked against this many more, since that reading may be a spike.
 CONFIRMATIONS = 2
 
@@ -37,16 +39,16 @@ class ScaledController(Controller):
 
 
 @lean_kernel
-def _hand_over(wanted: Vector, applied: Vector, bump: Vector, fade: float, command: Vector) -> None:
-    """Set `command` to `wanted`, limited, less the `bump`. With `fade` at 0, measure a new bump."""
+def _hand_over(wanted: Vector, applied: Vector, offset: Vector, fade: float, command: Vector) -> None:
+    """Set `command` to `wanted`, limited, less the `offset`. With `fade` at 0, measure a new offset."""
     for j in range(len(wanted)):
         limited = min(max(wanted[j], 0.0), 1.0)
-        bump[j] = bump[j] * fade if fade else limited - applied[j]
-        command[j] = min(max(limited - bump[j], 0.0), 1.0) if fade else applied[j]
+        offset[j] = offset[j] * fade if fade else limited - applied[j]
+        command[j] = min(max(limited - offset[j], 0.0), 1.0) if fade else applied[j]
 
 
 @dataclass(eq=False)
-class Pilot:
+class ActiveController:
     """The state-space design always runs, and predicts. A polynomial law, if there is one, commands."""
 
     regulator: Regulator
@@ -54,13 +56,16 @@ class Pilot:
     predictive: Predictive | None
     noise: Vector
     """What the design was made for."""
-    screen: SpikeScreen
+    spikes: SpikeScreen
     oscillation: Oscillation
     command: Vector
-    bump: Vector
+    offset: Vector
     in_charge: bool = False
     has_run: bool = False
     unconfirmed: int = 0
+    restarted: bool = False
+    """Its state was taken anew from this reading, so it only follows for one row."""
+    solver_failed: bool = False
 
     @classmethod
     def taking_over(
@@ -85,10 +90,10 @@ class Pilot:
             polynomial=polynomial,
             predictive=predictive,
             noise=noise,
-            screen=SpikeScreen.trusting(history.outputs),
+            spikes=SpikeScreen.trusting(history.outputs),
             oscillation=Oscillation.calm(history.outputs),
             command=history.latest_inputs[: design.commands].copy(),
-            bump=np.zeros(design.commands),
+            offset=np.zeros(design.commands),
             has_run=rows > 1,
         )
 
@@ -118,8 +123,9 @@ class Pilot:
 
     def resume(self, y: Vector, inputs: Vector) -> None:
         """After a gap, carry on if the plant is where it was left; else take it to be at rest where it is."""
-        self.in_charge, self.oscillation = False, Oscillation.calm(len(y))
-        moved = np.abs(inputs[: len(self.command)] - self.command).max() > 0.05
+        self.in_charge = False
+        self.oscillation.reset()
+        moved = np.abs(inputs[: len(self.command)] - self.command).max() > MOVED
         if moved or not self._expects(y):
             self._start_at_rest(y, inputs)
             self.unconfirmed = 1 + CONFIRMATIONS
@@ -131,23 +137,26 @@ class Pilot:
 
     def _start_at_rest(self, y: Vector, inputs: Vector) -> None:
         self.regulator = Regulator.at_rest(self.regulator.design, y, inputs, self.regulator.centre)
-        self.screen = SpikeScreen.trusting(len(y))
+        self.spikes = SpikeScreen.trusting(len(y))
         if self.polynomial:
             self.polynomial = ScaledController(self.polynomial.law, self.polynomial.rate)
 
-    def step(self, y: Vector, inputs: Vector, setpoint: Vector | None, noise: Vector) -> int:
-        """Set `command`, and count spikes. Without a setpoint, only follow what someone else applies."""
-        self.has_run = True
+    def screen(self, y: Vector, inputs: Vector, noise: Vector) -> int:
+        """Predict this row's readings and check them. Returns how many earlier ones proved to be spikes."""
+        self.has_run, self.restarted = True, False
         self.regulator.predict(inputs)
         if self.unconfirmed:
             self.unconfirmed -= 1
             if not self._expects(y):
                 self._start_at_rest(y, inputs)
                 self.regulator.predict(inputs)
-                setpoint = None
-        regulator = self.regulator
-        spikes = self.screen.screen(y, regulator.prediction, noise)
-        y = self.screen.believed
+                self.restarted = True
+        return self.spikes.screen(y, self.regulator.prediction, noise)
+
+    def step(self, inputs: Vector, setpoint: Vector | None) -> Vector:
+        """The commands, after `screen`. Without a setpoint, only follow what someone else applies."""
+        regulator, y = self.regulator, self.spikes.accepted
+        setpoint = None if self.restarted else setpoint
         wanted = regulator.decide(y, y if setpoint is None else setpoint, inputs)
         if setpoint is None:
             self.command = inputs[: len(wanted)].copy()
@@ -156,9 +165,10 @@ class Pilot:
         elif self.polynomial:
             self.command[0] = self.polynomial.step(y[0], setpoint[0], inputs[0])
         else:
-            if self.predictive:
-                wanted = self.predictive.command(regulator, setpoint, inputs)
+            if predictive := self.predictive:
+                failures, wanted = predictive.failures, predictive.command(regulator, setpoint, inputs)
+                self.solver_failed = predictive.failures > failures
             fade = math.exp(-1 / (FADE * regulator.design.horizon)) if self.in_charge else 0.0
-            _hand_over(wanted, inputs, self.bump, fade, self.command)
+            _hand_over(wanted, inputs, self.offset, fade, self.command)
         self.in_charge = setpoint is not None
-        return spikes
+        return self.command

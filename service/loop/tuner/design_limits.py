@@ -1,11 +1,11 @@
-"""How hard a design may work, from the user's one knob and the supervisor's doubts."""
+"""How hard a design may work, from the user's one knob and the model's uncertainty."""
 
 import numpy as np
 
 from controllers import Limits
 from controllers.state_space.design import WeightSearch
 from estimators.jit import Vector
-from service.loop.tuner.belief import Belief
+from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.setup import Setup
 
 # Each at speed 0, 0.5 and 1. A sensitivity peak of 1.6 is the usual industrial choice.
@@ -13,35 +13,37 @@ PEAK = (1.25, 1.6, 2.0)
 # The command's mean move a sample from noise alone, as a share of its range.
 TRAVEL = (0.004, 0.016, 0.04)
 # Samples of setpoint error that a whole range of travel is worth.
-THRIFT = (20.0, 1.5, 0.2)
+MOVE_SUPPRESSION = (20.0, 1.5, 0.2)
 # Even a silent sensor allows no more than this noise gain: the model is least sure at high frequency.
 MOST_NOISE_GAIN = 30.0
 # The sensitivity limit already leaves room for this much model error.
-ORDINARY_DOUBT = 0.04
-# Each level of caution divides the peak's excess over 1 by this, about doubling the gain margin.
+ORDINARY_UNCERTAINTY = 0.04
+# Each level of detuning divides the peak's excess over 1 by this, about doubling the gain margin.
 RETREAT = 2.5
-MOST_CAUTION = 3
+MOST_DETUNING = 3
 
 
 def _at(speed: float, values: tuple[float, float, float]) -> float:
     return float(np.exp(np.interp(speed, (0, 0.5, 1), np.log(values))))
 
 
-def limits(speed: float, noise: float, doubt: float, caution: int) -> Limits:
+def limits(speed: float, noise: float, uncertainty: float, detuning: int) -> Limits:
     # 1 / peak is the distance from instability, of which the model's error may take a part.
-    distance = min(1 / _at(speed, PEAK) + max(doubt - ORDINARY_DOUBT, 0) / 2, 0.87)
+    distance = min(1 / _at(speed, PEAK) + max(uncertainty - ORDINARY_UNCERTAINTY, 0) / 2, 0.87)
     noise_gain = min(_at(speed, TRAVEL) / (noise * np.sqrt(2 / np.pi)), MOST_NOISE_GAIN)
-    return Limits(peak=1 + (1 / distance - 1) / RETREAT**caution, noise_gain=noise_gain / 2**caution)
+    return Limits(peak=1 + (1 / distance - 1) / RETREAT**detuning, noise_gain=noise_gain / 2**detuning)
 
 
-def weight_search(setup: Setup, belief: Belief, noise: Vector, caution: int) -> WeightSearch:
+def weight_search(setup: Setup, estimate: ModelEstimate, noise: Vector, detuning: int) -> WeightSearch:
     speed = setup.tuning.speed
     return WeightSearch(
-        model=belief.model,
+        model=estimate.model,
         commands=setup.commands,
-        horizon=belief.horizon,
-        limits=limits(speed, float(noise.max()), belief.doubt, caution),
+        horizon=estimate.horizon,
+        limits=limits(speed, float(noise.max()), estimate.uncertainty, detuning),
         noise=noise / noise.max(),
-        thrift=_at(speed, THRIFT) * 10**caution * (1 + 20 * max(belief.doubt - ORDINARY_DOUBT, 0)),
-        rate=np.minimum(setup.rates * belief.stride, 1.0),
+        thrift=_at(speed, MOVE_SUPPRESSION)
+        * 10**detuning
+        * (1 + 20 * max(estimate.uncertainty - ORDINARY_UNCERTAINTY, 0)),
+        rate=np.minimum(setup.rates * estimate.stride, 1.0),
     )

@@ -1,13 +1,14 @@
 """The rule for informative data: an output must move by more than it usually does."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from service.loop.tuner.history import History
 
-# In two horizons, white noise usually spans under RESTLESS deviations, and never BEYOND_NOISE.
-RESTLESS, BEYOND_NOISE = 6.0, 8.0
+# In two horizons, white noise usually spans under USUAL_NOISE deviations, and never BEYOND_NOISE.
+USUAL_NOISE, BEYOND_NOISE = 6.0, 8.0
 # Filtered noise, cycling loads and sticky valves span more. Feedback mirrors them, so a fit would
-# take them for the plant. On such a restless plant, a movement must be this many times the usual span.
+# take them for the plant. Where they dominate, a movement must be this many times the usual span.
 BEYOND_USUAL = 4.0
 # The usual span rises and falls by these factors at each look, and so settles at the lowest quarter.
 RISE, FALL = 1.04, 0.89
@@ -18,14 +19,19 @@ SETPOINT_CHANGE, INPUT_MOVE = 0.005, 0.05
 
 
 @dataclass(eq=False)
-class Liveliness:
+class ExcitationMonitor:
     usual: list[float]
     setpoint: list[float]
     driven_until: int = 0
     next_look: int = 0
-    restless: bool = False
-    lively: bool = False
-    lively_at: int = -1
+    disturbed: bool = False
+    """Whether disturbances dominate an output."""
+    excited: bool = False
+    excited_at: int = -1
+
+    @classmethod
+    def starting(cls, outputs: int) -> Self:
+        return cls([0.0] * outputs, [0.0] * outputs)
 
     def look(self, history: History, horizon: int, setpoint: list[float] | None) -> None:
         """Judge the last two horizons. Without a setpoint, someone else has the commands."""
@@ -34,12 +40,12 @@ class Liveliness:
         moved = any(abs(a - b) > SETPOINT_CHANGE for a, b in zip(setpoint or (), self.setpoint, strict=False))
         if moved or max(driving, default=0) > INPUT_MOVE:
             self.setpoint, self.driven_until = setpoint or self.setpoint, history.now + DRIVEN * horizon
-        self.restless, self.lively, self.next_look = False, False, history.now + horizon // 2
+        self.disturbed, self.excited, self.next_look = False, False, history.now + horizon // 2
         for i, usual in enumerate(self.usual):
             if history.now >= self.driven_until:
                 self.usual[i] = max(usual * (RISE if spans[i] > usual else FALL), min(4 * noise[i], spans[i]))
-            restless = usual > RESTLESS * noise[i]
-            self.restless |= restless
-            self.lively |= spans[i] > (BEYOND_USUAL * usual if restless else BEYOND_NOISE * noise[i])
-        if self.lively:
-            self.lively_at = history.now
+            disturbed = usual > USUAL_NOISE * noise[i]
+            self.disturbed |= disturbed
+            self.excited |= spans[i] > (BEYOND_USUAL * usual if disturbed else BEYOND_NOISE * noise[i])
+        if self.excited:
+            self.excited_at = history.now

@@ -26,11 +26,13 @@ SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM, LAST_AGE = range(
 
 
 @lean_kernel
-def _follow(state: Matrix, y: Vector, course: Vector, noise: Vector, tolerated: Vector, horizon: int) -> int:
+def _follow(
+    state: Matrix, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, horizon: int
+) -> int:
     severity = NO_ALARM
     for i in range(len(y)):
         own = state[i]
-        own[SMOOTH] += (y[i] - course[i] - own[SMOOTH]) / 2
+        own[SMOOTH] += (y[i] - trajectory[i] - own[SMOOTH]) / 2
         size = abs(own[SMOOTH])
         outside = size > max(SWING_DEVIATIONS * noise[i], SMALLEST_SWING, tolerated[i])
         own[AGE], own[CALM] = own[AGE] + 1, 0 if outside else own[CALM] + 1
@@ -56,21 +58,20 @@ def _follow(state: Matrix, y: Vector, course: Vector, noise: Vector, tolerated: 
 
 @dataclass(eq=False)
 class Oscillation:
-    """Swings about the intended course that do not die away."""
+    """Swings about the reference trajectory that do not die away."""
 
     state: Matrix
-
-    def __post_init__(self) -> None:
-        # Checkpoints of the first release have fewer columns.
-        self.state = np.pad(self.state, ((0, 0), (0, LAST_AGE + 1 - self.state.shape[1])))
 
     @classmethod
     def calm(cls, outputs: int) -> Self:
         return cls(np.zeros((outputs, LAST_AGE + 1)))
 
-    def severity(self, y: Vector, course: Vector, noise: Vector, tolerated: Vector, horizon: int) -> int:
+    def reset(self) -> None:
+        self.state[:] = 0
+
+    def severity(self, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, horizon: int) -> int:
         """Take one sample, and give a verdict. Swings up to `tolerated` do not count."""
-        return _follow(self.state, y, course, noise, tolerated, horizon)
+        return _follow(self.state, y, trajectory, noise, tolerated, horizon)
 
     @property
     def amplitude(self) -> Vector:
@@ -78,36 +79,36 @@ class Oscillation:
 
 
 # The columns of a spike screen's state.
-ERROR, RESTLESSNESS, DOUBTED = range(3)
+ERROR, ROUGHNESS, SUSPECT = range(3)
 
 
 @lean_kernel
-def _screen(state: Matrix, y: Vector, predicted: Vector, noise: Vector, believed: Vector) -> int:
+def _screen(state: Matrix, y: Vector, predicted: Vector, noise: Vector, accepted: Vector) -> int:
     spikes = 0
     for i in range(len(y)):
         own = state[i]
         jump = abs(y[i] - predicted[i] - own[ERROR])
-        if jump > 1.2 * SPIKE * noise[i] + 2 * own[RESTLESSNESS] and not own[DOUBTED]:
-            own[DOUBTED], believed[i] = 1.0, predicted[i] + own[ERROR]
+        if jump > 1.2 * SPIKE * noise[i] + 2 * own[ROUGHNESS] and not own[SUSPECT]:
+            own[SUSPECT], accepted[i] = 1.0, predicted[i] + own[ERROR]
             continue
-        if own[DOUBTED] and jump < SPIKE * noise[i] + 2 * own[RESTLESSNESS]:
+        if own[SUSPECT] and jump < SPIKE * noise[i] + 2 * own[ROUGHNESS]:
             spikes += 1
-        own[ERROR], own[DOUBTED], believed[i] = y[i] - predicted[i], 0.0, y[i]
-        own[RESTLESSNESS] = max(jump - 3 * noise[i], 0.8 * own[RESTLESSNESS])
+        own[ERROR], own[SUSPECT], accepted[i] = y[i] - predicted[i], 0.0, y[i]
+        own[ROUGHNESS] = max(jump - 3 * noise[i], 0.8 * own[ROUGHNESS])
     return spikes
 
 
 @dataclass(eq=False)
 class SpikeScreen:
-    """A reading that leaps from the prediction is believed only once the next one agrees."""
+    """A reading that leaps from the prediction is accepted only once the next one agrees."""
 
     state: Matrix
-    believed: Vector
+    accepted: Vector
 
     @classmethod
     def trusting(cls, outputs: int) -> Self:
         return cls(np.zeros((outputs, 3)), np.zeros(outputs))
 
     def screen(self, y: Vector, predicted: Vector, noise: Vector) -> int:
-        """Set `believed`, and return how many earlier readings have now proved to be spikes."""
-        return _screen(self.state, y, predicted, noise, self.believed)
+        """Set `accepted`, and return how many earlier readings have now proved to be spikes."""
+        return _screen(self.state, y, predicted, noise, self.accepted)

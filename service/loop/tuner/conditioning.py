@@ -12,12 +12,12 @@ from estimators.jit import Matrix, Vector, lean_kernel
 MOST_TRIM = 0.05
 # Rows over which the difference is averaged: long, so that a valve's own lag is left to the model.
 TRIM_ROWS = 40
-# The rows of a drive's state.
+# The rows of the conditioning's state.
 SENT, TRIM = range(2)
 
 
 @lean_kernel
-def _drive(
+def _condition(
     state: Matrix, target: Vector, applied: Vector, rates: Vector, pace: float, command: Vector
 ) -> None:
     for j in range(len(command)):
@@ -31,27 +31,27 @@ def _drive(
 
 
 @dataclass(eq=False)
-class Drive:
+class OutputConditioning:
     """From the command that the plant should get to the one to send, within the range and the rate limit."""
 
     state: Matrix
 
     def take_over(self, applied: Vector) -> bool:
         """Carry on from what is applied. True if that is not what was last sent."""
-        surprise = np.abs(self.state[SENT] - self.state[TRIM] - applied).max()
-        if not surprise <= MOST_TRIM / 10:
+        mismatch = np.abs(self.state[SENT] - self.state[TRIM] - applied).max()
+        if not mismatch <= MOST_TRIM / 10:
             self.state[TRIM] = 0
         self.state[SENT] = applied + self.state[TRIM]
-        return not surprise <= MOST_TRIM
+        return not mismatch <= MOST_TRIM
 
     def send(self, target: Vector, applied: Vector, rates: Vector, stride: int) -> Vector:
         command = np.empty(len(target))
-        _drive(self.state, target, applied, rates, 1 / (TRIM_ROWS * stride), command)
+        _condition(self.state, target, applied, rates, 1 / (TRIM_ROWS * stride), command)
         return command
 
 
 @dataclass(eq=False)
-class Disturbances:
+class DisturbanceHold:
     """One that is lost is held, and resumes from its held value: the load estimate has taken up the rest."""
 
     shift: Vector

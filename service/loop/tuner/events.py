@@ -1,0 +1,24 @@
+"""The tuner's decisions, as it reports them."""
+
+from typing import Literal, NamedTuple
+
+Kind = Literal[
+    "commissioning_restarted",
+    "design_refused",
+    "fallback",
+    "model_adopted",
+    "model_refused",
+    "model_scheduled",
+    "no_response",
+    "probing",
+    "recovered",
+    "redesigned",
+    "relearning",
+    "rolled_back",
+    "solver_failed",
+]
+
+
+class Event(NamedTuple):
+    kind: Kind
+    reason: str

@@ -70,9 +70,19 @@ class SplitFermenter(Feature, Fermenter):
 
 
 class ProgrammedKiln(Feature, Kiln):
-    """Each firing is one request."""
+    """Each firing is one request. A program starts from the measurement, and the kiln is still warm for the
+    second; so the rivals' ramp starts from there too. A program's first sample is already one along it."""
 
-    requests = ((Kiln.dt, "program", "glaze"), (36 * HOUR, "program", "glaze"))
+    requests = ((Kiln.dt, "program", "glaze"), (36 * HOUR + Kiln.dt, "program", "glaze"))
+    origin = 20.0
+
+    def setpoint(self, t):
+        return float(np.interp(t % (36 * HOUR) / HOUR, self.hours, (self.origin, *self.degrees[1:]), right=20))
+
+    def advance(self, t, u):
+        super().advance(t, u)
+        if t < 36 * HOUR and not self.scored(t):
+            self.origin = self.y
 
     def keys(self, table):
         corners = zip(self.degrees[1:], np.diff(self.hours) * HOUR, strict=True)

@@ -69,6 +69,14 @@ class SplitFermenter(Feature, Fermenter):
         return {"error / better rival": ratio, "both on": ours.both_on}, ratio <= 1 and not ours.both_on
 
 
+class RestartedPid(pid.Pid):
+    """Its integral is cleared between firings."""
+
+    def step(self, t, y, setpoint):
+        self.sum *= self.plant.scored(t)
+        return super().step(t, y, setpoint)
+
+
 class ProgrammedKiln(Feature, Kiln):
     """Each firing is one request. A program starts from the measurement, and the kiln is still warm for the
     second; so the rivals' ramp starts from there too. A program's first sample is already one along it."""
@@ -77,7 +85,9 @@ class ProgrammedKiln(Feature, Kiln):
     origin = 20.0
 
     def setpoint(self, t):
-        return float(np.interp(t % (36 * HOUR) / HOUR, self.hours, (self.origin, *self.degrees[1:]), right=20))
+        return float(
+            np.interp(t % (36 * HOUR) / HOUR, self.hours, (self.origin, *self.degrees[1:]), right=20)
+        )
 
     def advance(self, t, u):
         super().advance(t, u)
@@ -91,9 +101,13 @@ class ProgrammedKiln(Feature, Kiln):
     def asked(self, t):
         return 20.0
 
+    def rivals(self, seed):
+        gains, plant = tuned(Kiln, pid.amigo_pid), type(self)(seed)
+        return [rival(type(self), seed, gains), Run(plant).under(RestartedPid(plant, gains))]
+
     def judge(self, ours, theirs):
-        ratio = error(ours, 36 * HOUR).mean() / error(theirs[1], 36 * HOUR).mean()
-        return {"second firing / PID": ratio}, ratio <= 0.5
+        ratio, restarted = (error(ours, 36 * HOUR).mean() / error(each, 36 * HOUR).mean() for each in theirs)
+        return {"second firing / PID": ratio, "/ restarted PID": restarted}, ratio <= 0.5
 
 
 class AnnouncedMorning(Feature, UnderfloorRoom):

@@ -6,10 +6,12 @@ from urllib.parse import urlencode
 
 import pytest
 
+from service.storage.model_file import save_model
 from tests.support.bench import oven, oven_plant
+from tests.support.chamber import CHAMBER_MODEL, chamber
 from tests.support.rig import Service
 from tests.support.waiting import wait_until
-from tests.support.watched import PATIENT, TOKEN, close_loop, known_column, known_oven
+from tests.support.watched import PATIENT, TOKEN, close_loop, known_column, known_oven, post
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
@@ -219,3 +221,29 @@ def test_a_fleet_is_paged_searched_and_fits_a_phone(tmp_path, broker, peer, page
         assert page.evaluate(fits)
         page.get_by_role("link", name="Loops").click()
         expect(page.get_by_label("Find")).to_have_value("ZZ auto")
+
+
+def test_a_split_range_shows_who_is_in_charge_and_takes_one_side_by_hand(tmp_path, broker, peer, page):
+    save_model(tmp_path / "chamber.json", CHAMBER_MODEL)
+    sides = [{"topic": f"plant/{name}/command"} for name in ("heater", "cooler")]
+    table = chamber(
+        {"topic": "plant/oven/measurement"} | PATIENT, *sides, model=str(tmp_path / "chamber.json")
+    )
+    table["tuning"] = {"pid": {"gain": 5, "integral": 200}, "tolerance": 0.5}
+
+    def commands(reading):
+        peer.publish("plant/oven/measurement", reading)
+        return [peer.command(side) for side in ("heater", "cooler")]
+
+    with Service(tmp_path, broker, {"oven": table}, http={"token": TOKEN}) as service:
+        assert commands(18) == pytest.approx([10.5, 0])
+        visit(page, service, loop="oven")
+        expect(figure(page, "In charge")).to_have_text("your PID")
+        expect(figure(page, "Tolerance")).to_have_text("0.50")
+        expect(page.locator("#path option")).to_have_text(["heater → measurement", "cooler → measurement"])
+        post(service, "mode", "manual")
+        page.locator("#token").fill(TOKEN)
+        page.locator("#output input").nth(1).fill("40")
+        page.locator("#output button").click()
+        expect(page.locator("#answer")).to_have_text("The output is 0, 40.")
+        assert [commands(18) for _ in range(4)] == [[0, 0]] * 3 + [[0, 40]]

@@ -26,6 +26,9 @@ def inner_report(inner: Loop, measurement: int, outer_actuator: int) -> InnerRep
 
 
 def saturated(loop: Loop) -> bool:
+    if loop.changeover:
+        mismatched = any(each.mismatches for each in loop.actuators)
+        return mismatched or not AT_LIMIT < loop.changeover.last < 1 - AT_LIMIT
     return any(
         each.mismatches or min(each.command - each.low, each.high - each.command) <= AT_LIMIT * each.span
         for each in loop.actuators

@@ -55,7 +55,7 @@ class Health:
     def margins(self) -> Margins | None:
         """The tuner works them out once for each design."""
         try:
-            return None if self._loop.interlock.fault else self._loop.tuner.margins
+            return None if self._loop.interlock.fault else self._loop.strategy.margins
         except (ValueError, ArithmeticError):
             # One degenerate design must not cost the whole fleet its metrics.
             return None
@@ -85,7 +85,9 @@ class Health:
         measured, command = rows["measurement"].astype(np.float64), rows["command"]
         with np.errstate(all="ignore"):
             innovation = measured - rows["prediction"]
-            saturated = np.where(np.isnan(command), nan, np.abs(command - 0.5) >= 0.5 - AT_LIMIT)
+            # Off is no limit for a side of a split range, since the other can act.
+            reach = command - 0.5 if self._loop.changeover else np.abs(command - 0.5)
+            saturated = np.where(np.isnan(command), nan, reach >= 0.5 - AT_LIMIT)
             # All in one table, since the cost is in the number of calls to numpy.
             columns = (rows["setpoint"] - measured, innovation, innovation / rows["deviation"], saturated)
             squares = _mean(np.concatenate(columns, axis=1) ** 2).tolist()

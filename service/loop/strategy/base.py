@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+from controllers import Margins
 from estimators import ModelMatrix
 from estimators.jit import Vector
 from service.loop.stateful import Stateful
@@ -55,6 +56,11 @@ class Strategy:
     def status(self) -> tuple[str, str]:
         """The phase and the reason."""
         return self.tuner.phase, self.tuner.reason
+
+    @property
+    def margins(self) -> Margins | None:
+        """Of the law in charge, where they are known."""
+        return self.tuner.margins
 
     def describe(self) -> dict[str, Any]:
         """More keys for the state."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers import PidGains
+from controllers import Margins, PidGains
 from estimators.jit import Vector
 from service.loop.strategy.base import Layer, Strategy
 from service.loop.strategy.excitation import MOST_ROUNDS, Excitation
@@ -175,6 +175,10 @@ class OwnPid(Layer):
                 "The configured PID is in charge, while the plant is learned from its moves.",
             )
         return "controlling", "The configured PID is in charge, until the self-tuned law proves better."
+
+    @property
+    def margins(self) -> Margins | None:
+        return None if self.pid_in_charge else self.inner.margins
 
     def describe(self) -> dict[str, Any]:
         return self.inner.describe() | {"in_charge": "pid" if self.pid_in_charge else "tuner"}

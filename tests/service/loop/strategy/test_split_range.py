@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from service.config.loop import LoopSettings
 from service.loop import inputs
+from service.loop.cascade import inner_report
 from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
 from service.loop.state import describe
@@ -35,6 +36,15 @@ def test_noise_does_not_make_the_sides_take_turns():
     bench = ChamberBench(chamber())
     assert np.abs(np.subtract(bench.run(1500), 20)).max() < 0.3
     assert len(bench.rests) <= 3
+
+
+def test_as_an_inner_loop_it_is_limited_only_at_full_power():
+    bench = ChamberBench(chamber(setpoint=30))
+    bench.run(100)
+    assert inner_report(bench.loop, 0, 0).status == "following"
+    bench.request("setpoint", 55)
+    bench.run(100)
+    assert inner_report(bench.loop, 0, 0).status == "limited"
 
 
 def test_manual_output_waits_for_the_relay_and_the_rest_and_cannot_run_both():

@@ -12,15 +12,14 @@ from estimators.recursive.load_filter import BREAK_THRESHOLD, ONSET
 
 ORDER = 3
 FIRST_TAP = 1 + ORDER
-# A row of `channels`: the input's first value, the scale that gives 1/A0 unit strength, the channel's
-# own strength, A0's tail, and B0.
-REST, SCALE, STRENGTH, A0, B0 = 0, 1, 2, 3, 3 + ORDER
+# A row of `channels`: the input's first value, the scale that gives 1/A0 unit strength, A0's tail, and B0.
+REST, SCALE, A0, B0 = 0, 1, 2, 2 + ORDER
 # A row of `edges`: the channel's first column, its nominal delay, its number of taps, and their bounds.
 COLUMN, DELAY, TAPS, BOUNDS = range(4)
 # The rows of `load`: the filter's A, B and gain, then its covariance.
 LOAD_A, LOAD_B, GAIN, COVARIANCE = range(4)
 # The entries of `status`. The first five are settings.
-HORIZON, DRIFT, NOISE, LOADED, NOMINAL_ERROR = range(5)
+HORIZON, DRIFT, NOISE, LOADED, LOAD_STEPS = range(5)
 NOW, LEVEL, LOST, FINDING, SMOOTHED, LAST_BREAK, EARLIER_BREAK = range(5, 12)
 QUEUED, POWER, EXCITED_UNTIL, WEIGHT, LEARNED, INNOVATION, EXCESS, STATUS_SIZE = range(12, 20)
 # The inputs excite the plant while their effect has this many times the noise's power. Under that, feedback
@@ -62,22 +61,10 @@ def _regressor(
 
 
 @lean_kernel
-def _effect(row: Vector, channels: Matrix, edges: Indices) -> float:
-    """How much of a whitened row the inputs might account for, at any delay."""
-    total = 0.0
-    for j in range(len(edges)):
-        most = 0.0
-        for tap in range(edges[j, TAPS]):
-            most = max(most, abs(row[edges[j, COLUMN] + FIRST_TAP + tap]))
-        total += most * channels[j, STRENGTH]
-    return total
-
-
-@lean_kernel
-def _is_break(error: float, variance: float, effect: float, status: Vector) -> bool:
-    if status[FINDING] or status[NOW] < status[LAST_BREAK] + status[HORIZON]:
+def _is_break(error: float, variance: float, status: Vector) -> bool:
+    if status[FINDING] or not status[LOAD_STEPS] or status[NOW] < status[LAST_BREAK] + status[HORIZON]:
         return False
-    standardised = error / math.sqrt(status[NOISE] ** 2 * variance + (status[NOMINAL_ERROR] * effect) ** 2)
+    standardised = error / (status[NOISE] * math.sqrt(variance))
     status[SMOOTHED] = load_filter.smooth(status[SMOOTHED], standardised)
     return bool(max(abs(standardised), abs(status[SMOOTHED])) > BREAK_THRESHOLD)
 
@@ -107,21 +94,14 @@ def _learn(row: Vector, weights: Vector, edges: Indices, status: Vector, informa
 
 @lean_kernel
 def _whiten(
-    raw: Vector,
-    channels: Matrix,
-    edges: Indices,
-    weights: Vector,
-    load: Matrix,
-    states: Matrix,
-    queue: Matrix,
-    status: Vector,
+    raw: Vector, weights: Vector, load: Matrix, states: Matrix, queue: Matrix, status: Vector
 ) -> bool:
     """Put every column through the load filter, into the queue. True if its oldest row is due."""
     p, row, error = load[COVARIANCE:], queue[int(status[QUEUED]) % len(queue)], 0.0
     for k in range(len(raw)):
         row[k] = raw[k] - states[k, 0]
         error += weights[k] * row[k]
-    if not status[LOST] and _is_break(error, 1.0 + max(p[0, 0], 0.0), _effect(row, channels, edges), status):
+    if not status[LOST] and _is_break(error, 1.0 + max(p[0, 0], 0.0), status):
         status[LOST], status[EARLIER_BREAK], status[LAST_BREAK] = 1.0, status[LAST_BREAK], status[NOW]
     if not (status[LOST] or status[FINDING]):
         status[INNOVATION] = error
@@ -167,7 +147,7 @@ def advance(
             if math.isnan(status[LEVEL]):
                 status[LEVEL] = y[t] - nominal
             raw[last] = y[t] - status[LEVEL]
-            if _whiten(raw, channels, edges, weights, load, states, queue, status):
+            if _whiten(raw, weights, load, states, queue, status):
                 _learn(queue[int(status[QUEUED]) % len(queue)], weights, edges, status, information)
             unexplained = raw[last] - nominal
         else:

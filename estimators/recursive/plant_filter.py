@@ -5,8 +5,9 @@
 Peterka takes the covariance of v as known. Here it follows from a *nominal* denominator A0 and one ratio,
 the load's drift, and his factorisation is the load filter run on every entry of the regressor. That form can
 also forget the load alone, at a load step. The statistic is the extended information matrix, of which each
-delay and length of B is a part, so that one update serves them all. The prior is flat: the nominal model
-decides how the data are filtered and where the delay is sought, and its numbers are not the estimate.
+delay and length of B is a part, so that one update serves them all. The nominal model decides how the data
+are filtered and where the delay is sought. Its numbers are not the estimate: the prior on the gain, the delay
+and the dominant lag is flat.
 
 With several inputs each has its own A, and the equation is linearised about the nominal channels.
 """
@@ -35,6 +36,8 @@ REACH = 1.5
 LONGEST_B, TAP_COST = 3, 1.5
 # The prior deviation of a coefficient of B, over their sum. It favours a delay over a zero that mimics one.
 ROUGHNESS = 5.0
+# The prior deviation of the fast poles from the nominal ones. Else a pole and a zero that cancel would roam.
+FAST_POLES = 0.15
 # An input has moved once a gain of 1 would have shown by this many standard errors.
 MOVED = 10.0
 # From the coefficients of s, ds and dds to those of its three lags.
@@ -49,8 +52,8 @@ class Structure(NamedTuple):
     drift: float
     noise: float
     horizon: int
-    error: float = 0.0
-    """How far the nominal model may be off, as a share. So much is not taken for a load step."""
+    load_steps: bool = True
+    """Whether a large innovation is taken for a load step."""
 
 
 class PlantPosterior(NamedTuple):
@@ -166,7 +169,6 @@ class PlantFilter:
         size = 0
         for j, (channel, own) in enumerate(zip(nominal, bounds, strict=True)):
             scale = channels[j, k.SCALE] = 1 / strength(channel.a, np.ones(1), horizon)
-            channels[j, k.STRENGTH] = strength(channel.a, channel.b, horizon) if channel.b.any() else 1.0
             channels[j, k.A0 :][: len(channel.a) - 1] = channel.a[1:]
             channels[j, k.B0 :][: len(channel.b)] = channel.b / scale
             edges[j, : BOUNDS + len(own)] = size, max(channel.delay, 1), len(own) - 1, *own
@@ -176,7 +178,7 @@ class PlantFilter:
         load[k.LOAD_A, :ORDER] = channels[structure.loaded, k.A0 : k.B0]
         load[k.LOAD_B, 0] = channels[structure.loaded, k.SCALE]
         status = np.zeros(k.STATUS_SIZE)
-        status[: k.NOW] = horizon, structure.drift, structure.noise, structure.loaded, structure.error
+        status[: k.NOW] = horizon, structure.drift, structure.noise, structure.loaded, structure.load_steps
         status[[k.LEVEL, k.INNOVATION]], status[[k.LOST, k.EXCESS]] = math.nan, 1
         status[[k.LAST_BREAK, k.EARLIER_BREAK]] = -math.inf
         longest = int(edges[:, k.DELAY].max() + channels.shape[1] + REACH * horizon)
@@ -213,9 +215,10 @@ class PlantFilter:
         return float(self.status[k.EXCESS])
 
     @property
-    def since_two_breaks(self) -> float:
-        """Samples since the last break but one."""
-        return float(self.status[k.NOW] - self.status[k.EARLIER_BREAK])
+    def since_breaks(self) -> tuple[float, float]:
+        """Samples since the last break, and since the one before."""
+        now, last, earlier = self.status[[k.NOW, k.LAST_BREAK, k.EARLIER_BREAK]].tolist()
+        return now - last, now - earlier
 
     @property
     def learned(self) -> int:
@@ -230,12 +233,15 @@ class PlantFilter:
 
     def posterior(self) -> PlantPosterior | None:
         """At the most probable delays. None until an input has moved."""
-        information, count, edges = self.information, float(self.status[k.WEIGHT]), self.edges.tolist()
+        information, count, edges = self.information.copy(), float(self.status[k.WEIGHT]), self.edges.tolist()
         power, target = information.diagonal(), np.zeros(len(information))
         target[-1], used = 1.0, {}
         for j, (column, _, taps, *_) in enumerate(edges):
             if power[column + FIRST_TAP :][:taps].max() > (MOVED * self.structure.noise) ** 2:
-                used[j] = [*range(column, column + FIRST_TAP)]
+                used[j], fast = [*range(column + 1, column + FIRST_TAP)], [column + 2, column + 3]
+                information[fast, fast] += (
+                    self.structure.noise * self.channels[j, k.SCALE] / FAST_POLES
+                ) ** 2
             else:
                 target[column] = -1
         freedom = count - (ORDER + LONGEST_B) * len(used)
@@ -250,10 +256,12 @@ class PlantFilter:
                 information, moments, float(moments @ target), count, others, column + FIRST_TAP, taps
             )
             used[j] += range(start, start + length)
-        return self._solve(used, target, freedom)
+        return self._solve(information, used, target, freedom)
 
-    def _solve(self, used: dict[int, list[int]], target: Vector, freedom: float) -> PlantPosterior | None:
-        information, columns = self.information, np.concatenate(list(used.values()))
+    def _solve(
+        self, information: Matrix, used: dict[int, list[int]], target: Vector, freedom: float
+    ) -> PlantPosterior | None:
+        columns = np.concatenate(list(used.values()))
         mean, inverse = _regress(information, information @ target, columns)
         if not np.isfinite(inverse).all():
             return None

@@ -16,6 +16,12 @@ def _spans(settings: LoopSettings) -> tuple[Vector, Vector]:
     return np.ptp([each.range for each in settings.measurement], axis=1), np.ptp(inputs, axis=1)
 
 
+def gain_units(settings: LoopSettings) -> Matrix:
+    """What turns each scaled gain into engineering units."""
+    units: Matrix = np.divide.outer(*_spans(settings))
+    return units
+
+
 def in_units(model: ModelMatrix, settings: LoopSettings) -> ModelMatrix:
     return model.rescaled(*_spans(settings))
 

@@ -8,6 +8,7 @@ from service.loop.actuator import MISMATCH_SAMPLES
 from service.loop.interlock import why_lost
 from service.loop.loop import Loop
 from service.loop.protection import RELEASE_SAMPLES
+from service.loop.scaling import in_units
 
 
 def describe(loop: Loop) -> dict[str, Any]:
@@ -30,6 +31,8 @@ def describe(loop: Loop) -> dict[str, Any]:
         "frozen": bool(tuner.frozen),
         "program": _program(loop, phase),
         "model": None if model is None else _finite(model.to_dict()),
+        "model_source": None if model is None else tuner.model_source,
+        "estimate": None,
     }
     state |= loop.strategy.describe()
     if not loop.interlock.fault:
@@ -66,6 +69,8 @@ def _from_tuner(loop: Loop) -> dict[str, Any]:
         "prediction": _channels(s.low + s.span * y for s, y in zip(sensors, tuner.prediction, strict=True)),
         "deviation": _channels(s.span * y for s, y in zip(sensors, tuner.deviation, strict=True)),
     }
+    if estimate := loop.strategy.estimate:
+        state["estimate"] = _finite(in_units(estimate.model, loop.settings).to_dict())
     if tuner.pid is not None:
         gains = tuner.pid.rescaled(output=sensors[0].span, command=loop.actuators[0].span)
         state["pid"] = _finite(gains.to_dict())

@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators import ModelMatrix
+from estimators.jit import Matrix
 from service.loop.loop import Loop
 from service.loop.tuner.active_controller import ActiveController
 
 # Sixteen or more of the plant's time scales, in 38 kB for one channel.
 ROWS = 1024
 MODELS = 12
+# Rows between two notes of the recursive estimate.
+ESTIMATE_EVERY = 8
 OUTPUT_COLUMNS = ("setpoint", "measurement", "prediction", "deviation")
 
 Rows = NDArray[Any]
@@ -27,6 +30,14 @@ class Adoption(NamedTuple):
     """Seconds since 1970."""
     model: ModelMatrix
     """Scaled."""
+
+
+class GainEstimate(NamedTuple):
+    time: float
+    """Seconds since 1970."""
+    gains: Matrix
+    """Scaled, by output and input."""
+    relative_errors: Matrix
 
 
 class Trend:
@@ -51,6 +62,8 @@ class Trend:
         self._unknown = self._deviation = [nan] * outputs
         self._sums, self._summed = [0.0] * outputs, 0
         self._models: deque[Adoption] = deque(maxlen=MODELS)
+        self.estimates: deque[GainEstimate] = deque(maxlen=ROWS // ESTIMATE_EVERY)
+        self._estimate_due = 0
         self.identity = secrets.token_hex(4)
         self.samples = loop.event_log.samples
         """The loop's count when it was last recorded."""
@@ -128,6 +141,14 @@ class Trend:
         model = None if self._loop.interlock.fault else self._loop.strategy.model
         if model is not None and not (self._models and self._models[-1].model is model):
             self._models.append(Adoption(time.time(), model))
+
+    def note_estimate(self) -> None:
+        """Call when the state is published or viewed, since a sample has no time to work it out."""
+        if self.written < self._estimate_due or self._loop.interlock.fault:
+            return
+        if estimate := self._loop.strategy.estimate:
+            self._estimate_due = self.written + ESTIMATE_EVERY
+            self.estimates.append(GainEstimate(time.time(), estimate.model.gain, estimate.gain_errors))
 
     def models(self) -> list[Adoption]:
         """Oldest first; the last is in use."""

@@ -117,6 +117,7 @@ class Runner:
             self.trend.record(now)
 
     def state(self) -> dict[str, Any]:
+        self.trend.note_estimate()
         return describe(self.loop) | {"alarm": self.alarm}
 
     @property

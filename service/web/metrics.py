@@ -53,6 +53,11 @@ def _by_output(name: str, meaning: str, read: Callable[[Runner], Iterable[float]
     return LoopMetric(name, meaning, ("channel",), series)
 
 
+def _innovations(runner: Runner) -> list[float]:
+    pairs = zip(runner.loop.tuner.innovation.tolist(), runner.loop.measurements, strict=True)
+    return [share * sensor.span for share, sensor in pairs]
+
+
 def _by_command(name: str, meaning: str, read: Callable[[Runner], Iterable[float]]) -> LoopMetric:
     def series(runner: Runner) -> Series:
         return zip(read(runner), [each.name or "" for each in runner.loop.settings.command], strict=True)
@@ -154,6 +159,7 @@ LOOP_METRICS = (
         "Recent innovation over what the model expects.",
         lambda r: r.health.recent.innovation_ratio,
     ),
+    _by_output("estimator_innovation", "The recursive estimator's last prediction error.", _innovations),
     _by_output(
         "oscillation_index",
         "Decay ratio of the error's autocorrelation; above 0.5 the loop oscillates.",

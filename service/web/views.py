@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from service.loop.loop import Loop
-from service.loop.scaling import in_units
-from service.loop.state import activity, describe
+from service.loop.scaling import gain_units, in_units
+from service.loop.state import activity
 from service.monitor.health import PROBLEM_PHASES
 from service.monitor.trend import OUTPUT_COLUMNS, ROWS, Rows
 from service.runtime.runner import Runner
@@ -140,7 +140,7 @@ def _table_row(runner: Runner, error: float) -> dict[str, Any]:
 def loop_view(runner: Runner, after: int) -> Iterator[tuple[str, Any]]:
     """The document's entries, one by one. The trend is of the rows that follow the first `after`."""
     loop, trend, health = runner.loop, runner.trend, runner.health
-    rows = trend.latest(trend.written - after)
+    rows, state = trend.latest(trend.written - after), runner.state()
     yield "trend", {"identity": trend.identity, "written": trend.written, "capacity": ROWS}
     yield from _summary(runner).items()
     yield from _trend_columns(loop, rows)
@@ -148,7 +148,9 @@ def loop_view(runner: Runner, after: int) -> Iterator[tuple[str, Any]]:
     yield from loop.strategy.describe().items()
     yield "tolerance", loop.settings.tuning.tolerance
     yield "programs", list(loop.settings.programs)
-    yield "program", describe(loop)["program"]
+    yield "program", state["program"]
+    yield "model_source", state["model_source"]
+    yield "estimates", _estimates(runner)
     yield "sample_time", loop.sample_time
     yield "samples", loop.event_log.samples
     yield "bad_readings", sum(loop.event_log.refused.values())
@@ -161,6 +163,19 @@ def loop_view(runner: Runner, after: int) -> Iterator[tuple[str, Any]]:
     for place, (when, scaled) in enumerate(trend.models()):
         paths = [[each.to_dict() for each in row] for row in in_units(scaled, loop.settings).channels]
         yield f"model.{place}", {"time": when, "paths": paths}
+
+
+def _estimates(runner: Runner) -> dict[str, Any]:
+    """The times, and for each output and input the gains and their standard errors."""
+    if not runner.trend.estimates:
+        return {"time": []}
+    times, scaled, relative = map(np.array, zip(*runner.trend.estimates, strict=True))
+    gains = np.moveaxis(scaled * gain_units(runner.loop.settings), 0, -1)
+    columns = {"gain": gains, "error": np.abs(gains) * np.moveaxis(relative, 0, -1)}
+    return {"time": times.tolist()} | {
+        name: [[list(map(_number, path)) for path in row] for row in values.tolist()]
+        for name, values in columns.items()
+    }
 
 
 def _trend_columns(loop: Loop, rows: Rows) -> Iterator[tuple[str, Any]]:

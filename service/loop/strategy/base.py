@@ -6,7 +6,7 @@ from controllers import Margins
 from estimators import ModelMatrix
 from estimators.jit import Vector
 from service.loop.stateful import Stateful
-from service.loop.tuner import SelfTuner
+from service.loop.tuner import LatestModel, SelfTuner
 from service.loop.tuner.setup import Events
 
 
@@ -51,6 +51,11 @@ class Strategy:
     def model(self) -> ModelMatrix | None:
         """With a column for each of the loop's own commands."""
         return self._tuner.model
+
+    @property
+    def estimate(self) -> LatestModel | None:
+        """In the form of `model`."""
+        return self._tuner.estimate
 
     @property
     def status(self) -> tuple[str, str]:
@@ -107,6 +112,10 @@ class Layer(Stateful, Strategy):
     @property
     def model(self) -> ModelMatrix | None:
         return self.inner.model
+
+    @property
+    def estimate(self) -> LatestModel | None:
+        return self.inner.estimate
 
     @property
     def status(self) -> tuple[str, str]:

@@ -15,7 +15,7 @@ from estimators.jit import Vector
 from estimators.models.process import Process
 from service.loop.changeover import OFF
 from service.loop.strategy.base import Strategy
-from service.loop.tuner import SelfTuner, Setup
+from service.loop.tuner import LatestModel, SelfTuner, Setup
 from service.loop.tuner.setup import Events
 
 RAISING, LOWERING = range(2)
@@ -107,14 +107,29 @@ class SplitRange(Strategy):
             and lowering
             and not (self._parts and self._parts[0] is raising and self._parts[1] is lowering)
         ):
-            first, *disturbances = raising.channels[0]
-            sides = first, _resampled(lowering.channels[0][0], first.sample_time)
-            own = {
-                j: each.rescaled(scale, 1.0)
-                for j, each, scale in zip(self._columns, sides, SCALES, strict=True)
-            }
-            self._parts, self._model = parts, ModelMatrix(((own[0], own[1], *disturbances),))
+            self._parts, self._model = parts, self._joined(raising, lowering)
         return self._model
+
+    @property
+    def estimate(self) -> LatestModel | None:
+        """A side that has not been excited yet is shown as its model, with no error."""
+        sides = []
+        for tuner in (self._tuners[RAISING], self._tuners[-1]):
+            model = tuner.model
+            sides.append(tuner.estimate or (model and LatestModel(model, np.full(model.shape, nan))))
+        raising, lowering = sides
+        if not (raising and lowering and any(tuner.estimate for tuner in self._tuners)):
+            return None
+        errors = np.insert(raising.gain_errors, self._columns[LOWERING], lowering.gain_errors[0, 0], axis=1)
+        return LatestModel(self._joined(raising.model, lowering.model), errors)
+
+    def _joined(self, raising: ModelMatrix, lowering: ModelMatrix) -> ModelMatrix:
+        first, *disturbances = raising.channels[0]
+        sides = first, _resampled(lowering.channels[0][0], first.sample_time)
+        own = {
+            j: each.rescaled(scale, 1.0) for j, each, scale in zip(self._columns, sides, SCALES, strict=True)
+        }
+        return ModelMatrix(((own[0], own[1], *disturbances),))
 
     def describe(self) -> dict[str, Any]:
         return {"side": self._names[self._side]}

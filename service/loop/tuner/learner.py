@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from estimators import ModelMatrix
 from estimators.batch.process_likelihood import Record
 from estimators.jit import Vector
 from estimators.models.process import SHORTEST_HORIZON, Process, time_scale
@@ -16,7 +15,7 @@ from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import CAPACITY, History
 from service.loop.tuner.model_estimate import LONGEST_HORIZON, ModelEstimate, process_model
 from service.loop.tuner.named_estimator import NamedEstimator, shortest_delay
-from service.loop.tuner.recursive_estimator import RUN_IN, RecursiveEstimator
+from service.loop.tuner.recursive_estimator import RUN_IN, LatestModel, RecursiveEstimator
 from service.loop.tuner.refit import Purpose, Refit, has_moved
 from service.loop.tuner.restarts import Restarts
 from service.loop.tuner.setup import Events, Setup
@@ -42,7 +41,6 @@ RENEWAL_GROWTH = 1.5
 POOR_FIT = 1.5
 # The recursion is restarted on an estimate that has moved this far from its structure.
 STALE_STRUCTURE = 0.1
-OWN = True
 
 
 @dataclass(eq=False)
@@ -95,15 +93,11 @@ class Learner:
         if self.history.length:
             self.history.gap(self.horizon(present))
 
-    @property
-    def latest_model(self) -> tuple[ModelMatrix, list[list[float]]] | None:
-        """The named estimator's, or else the default's with the standard errors of its gains."""
+    def latest_model(self) -> LatestModel | None:
         if self.named:
-            return self.named.model, []
-        estimator = self.estimator
-        if estimator and estimator.estimate:
-            return estimator.estimate.model, estimator.gain_errors
-        return None
+            model = self.named.model
+            return LatestModel(model, np.full(model.shape, np.nan))
+        return self.estimator.latest() if self.estimator else None
 
     def horizon(self, present: ModelEstimate | None) -> int:
         known = present or (self.candidate and self.candidate.estimate)
@@ -181,15 +175,16 @@ class Learner:
         if excited:
             self.moving_since = self.moving_since or now
             rested = now >= self.searched_at + min(self.fruitless, MOST_BACK_OFF) * horizon // 2
-            if rested and estimator.mispredicts:
+            if rested and estimator.mispredicts(now < self.excitation.driven_until):
                 self.suspect_since = self.suspect_since or now
                 self._seek("change", self._change_window(horizon), present)
                 return
         if self.moving_since and (not excited or now - self.moving_since > LONG_TRANSIENT * horizon):
-            if self.suspect_since or not OWN:
+            proposed = self._follow_drift(estimator, present)
+            if self.suspect_since:
                 self._seek("transient", self._change_window(horizon), present)
-            else:
-                self._follow_drift(estimator, present)
+            elif not proposed:
+                self._renew(present)
             self.moving_since = None
             if not excited:
                 self.suspect_since, self.fruitless = None, 0
@@ -199,17 +194,14 @@ class Learner:
         suspect = self.history.now - self.suspect_since + ONSET * horizon if self.suspect_since else CAPACITY
         return min(suspect, CHANGE_WINDOW * horizon)
 
-    def _follow_drift(self, estimator: RecursiveEstimator, present: ModelEstimate) -> None:
-        """Propose the estimate as it stands, or else renew its structure if that is due."""
+    def _follow_drift(self, estimator: RecursiveEstimator, present: ModelEstimate) -> bool:
+        """Propose the estimate as it stands."""
         estimator.review()
+        if not (self._may_look_back() and (estimate := estimator.estimate())):
+            return False
+        self.searched_at = self.history.now
         rows = min(self.history.now - self.unchanged_since, RENEWAL_WINDOW * present.horizon)
-        if self._may_look_back():
-            self.searched_at = self.history.now
-            if not (
-                estimator.estimate
-                and self._propose([estimator.estimate], self._records(rows, present), present, None)
-            ):
-                self._renew(present)
+        return self._propose([estimate], self._records(rows, present), present, None)
 
     def _may_look_back(self) -> bool:
         """The long record is of no use while a change within it is still to be proven."""
@@ -219,7 +211,9 @@ class Learner:
     def _renew(self, present: ModelEstimate) -> None:
         history = self.history
         elapsed = history.now - self.unchanged_since
-        if elapsed > max(CHANGE_WINDOW * present.horizon, RENEWAL_GROWTH * self.renewed_rows):
+        if self._may_look_back() and elapsed > max(
+            CHANGE_WINDOW * present.horizon, RENEWAL_GROWTH * self.renewed_rows
+        ):
             self.renewed_rows, poor = elapsed, (history.explained > POOR_FIT * history.noise).any()
             self._seek(
                 "shape" if poor else "renewal", min(elapsed, RENEWAL_WINDOW * present.horizon), present
@@ -266,13 +260,13 @@ class Learner:
             if present is None or present.source != "recursive" or self.named or search.has_news:
                 restarted = RecursiveEstimator.restarted(found, self.history, self.searched_since)
                 self.estimator = self.estimator if present else restarted
-                own = restarted.estimate if found.source == "batch" else None
+                own = restarted.estimate() if found.source == "batch" else None
                 proposed = self._propose(
                     [own, found] if own else [found], search.records, present, self.searched_since
                 )
         if self.purpose == "change":
             self.fruitless = 0 if proposed else self.fruitless + 1
-        if self.purpose == "transient" and present and self._may_look_back():
+        if self.purpose == "transient" and present:
             self._renew(present)
 
     def _seek_at_own_pace(self, initial: ModelEstimate) -> None:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from estimators import ModelMatrix
-from estimators.jit import Vector
+from estimators.jit import Matrix, Vector
 from estimators.models.process import loaded_channel
 from estimators.recursive.plant_filter import ORDER, PlantFilter, PlantPosterior, Structure
 from service.loop.tuner.history import UNMEASURED, History
@@ -20,8 +20,13 @@ RUN_IN = 3
 MISPREDICTION = 4.0
 # Horizons within which a second load step is likelier to be a wrong model.
 BETWEEN_LOADS = 3
-# A model may be this far off. An error that so much of a command's effect would explain is no load step.
-NOMINAL_ERROR = 0.2
+TINY = 1e-12
+
+
+class LatestModel(NamedTuple):
+    model: ModelMatrix
+    gain_errors: Matrix
+    """The relative standard error of each static gain; not finite where it is not known."""
 
 
 def _structure(nominal: ModelEstimate, output: int, noise: float, load_steps: bool) -> Structure:
@@ -31,9 +36,7 @@ def _structure(nominal: ModelEstimate, output: int, noise: float, load_steps: bo
         channel if len(channel.a) <= ORDER + 1 else process.model() for channel, process in pairs
     )
     loaded, drift = loaded_channel(processes, nominal.commands), float(nominal.drift[output])
-    return Structure(
-        channels, loaded, drift, noise, nominal.horizon, NOMINAL_ERROR if load_steps else math.inf
-    )
+    return Structure(channels, loaded, drift, noise, nominal.horizon, load_steps)
 
 
 @dataclass(eq=False)
@@ -49,7 +52,7 @@ class RecursiveEstimator:
             each.updater(history.earlier_y[i : i + 1], history.earlier_u[:, None])
             for i, each in enumerate(self.filters)
         ]
-        self._solved: tuple[list[int], list[PlantPosterior | None], ModelEstimate | None] = [], [], None
+        self._solved: tuple[list[int], list[PlantPosterior | None]] = [], []
 
     @classmethod
     def restarted(cls, nominal: ModelEstimate, history: History, since: int, load_steps: bool = True) -> Self:
@@ -70,46 +73,50 @@ class RecursiveEstimator:
 
     def review(self) -> None:
         """Predict with the latest posterior from now on, and expect the noise as last measured."""
-        for each, posterior, noise in zip(self.filters, self._solve()[0], self.history.noise, strict=True):
+        for each, posterior, noise in zip(self.filters, self._posteriors(), self.history.noise, strict=True):
             each.predict_with(posterior, noise if noise < UNMEASURED else 0.0)
 
     @property
     def innovations(self) -> Vector:
         return np.array([each.innovation for each in self.filters])
 
-    @property
-    def mispredicts(self) -> bool:
-        """Whether the recent innovations are more than noise and one load step can explain."""
+    def mispredicts(self, driven: bool) -> bool:
+        """Whether the recent innovations are more than noise and one load step can explain.
+
+        A load step just when the plant is `driven` would be a coincidence, so then none is allowed.
+        """
         horizon = self.nominal.horizon
         return any(
-            each.since_two_breaks < BETWEEN_LOADS * horizon
+            each.since_breaks[0 if driven else 1] < BETWEEN_LOADS * horizon
             or (each.excess - 1) * math.sqrt(BETWEEN_LOADS * horizon / 2) > MISPREDICTION
             for each in self.filters
         )
 
-    @property
     def estimate(self) -> ModelEstimate | None:
         """The posterior mean. None until the commands have excited every output."""
-        return self._solve()[1]
+        nominal, latest = self.nominal, self.latest()
+        if latest is None:
+            return None
+        found, posteriors = nominal.with_model(latest.model), [each for each in self._posteriors() if each]
+        errors = np.array([each.errors[: nominal.commands].max() for each in posteriors])
+        uncertainty = float((errors / np.maximum(found.strongest(BANDWIDTH / nominal.horizon), TINY)).max())
+        noise = np.array([each.noise for each in posteriors])
+        return replace(found, noise=noise, uncertainty=uncertainty, source="recursive")
 
-    @property
-    def gain_errors(self) -> list[list[float]]:
-        """The standard error of each static gain of `estimate`."""
-        return [each.gain_errors.tolist() for each in self._solve()[0] if each]
+    def latest(self) -> LatestModel | None:
+        """The same model, to be shown. Its noise model is the one that the filters take as known."""
+        rows, errors = [], []
+        for posterior, nominal in zip(self._posteriors(), self.nominal.model.channels, strict=True):
+            if posterior is None:
+                return None
+            pairs = zip(nominal, posterior.channels, strict=True)
+            rows.append(tuple(replace(old, a=new.a, b=new.b, delay=new.delay) for old, new in pairs))
+            gains = [max(abs(channel.gain or 0), TINY) for channel in rows[-1]]
+            errors.append(posterior.gain_errors / gains)
+        return LatestModel(ModelMatrix(tuple(rows)), np.array(errors))
 
-    def _solve(self) -> tuple[list[PlantPosterior | None], ModelEstimate | None]:
+    def _posteriors(self) -> list[PlantPosterior | None]:
         learned = [each.learned for each in self.filters]
         if learned != self._solved[0]:
-            posteriors = [each.posterior() for each in self.filters]
-            known = [each for each in posteriors if each]
-            self._solved = learned, posteriors, self._combine(known) if len(known) == len(learned) else None
-        return self._solved[1:]
-
-    def _combine(self, posteriors: list[PlantPosterior]) -> ModelEstimate:
-        nominal, seconds = self.nominal, self.nominal.model.sample_time
-        rows = tuple(tuple(replace(c, sample_time=seconds) for c in each.channels) for each in posteriors)
-        found = nominal.with_model(ModelMatrix(rows))
-        errors = np.array([each.errors[: nominal.commands].max() for each in posteriors])
-        sizes = np.maximum(found.strongest(BANDWIDTH / nominal.horizon), 1e-12)
-        noise = np.array([each.noise for each in posteriors])
-        return replace(found, noise=noise, uncertainty=float((errors / sizes).max()), source="recursive")
+            self._solved = learned, [each.posterior() for each in self.filters]
+        return self._solved[1]

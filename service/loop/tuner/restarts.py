@@ -44,7 +44,7 @@ class Restarts:
             processes = [[process.changed(1, pace) for process in row] for row in self.start.processes]
             nominal = self.start.with_model(process_model(processes, nominal.model.sample_time), processes)
         self.tried += 1
-        found = RecursiveEstimator.restarted(nominal, self.history, self.since, load_steps).estimate
+        found = RecursiveEstimator.restarted(nominal, self.history, self.since, load_steps).estimate()
         if found is None:
             return
         low, high = (end / math.sqrt(found.horizon) for end in DRIFT_RANGE)

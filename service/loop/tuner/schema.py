@@ -76,7 +76,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         PlantFilter,
         "structure channels edges weights lines shares load states queue status information",
     ),
-    "structure": (Structure, "nominal loaded drift noise response_time error"),
+    "structure": (Structure, "nominal loaded drift noise response_time load_steps"),
     "candidate": (Candidate, "estimate since fitted_at evidence changed note probed"),
     "restarts": (Restarts, "history since records start tried result cost"),
     "refit": (Refit, "purpose records start sign tried fit best finished"),

@@ -14,6 +14,7 @@ from service.loop.tuner.history import History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import Source
 from service.loop.tuner.probe import Probe
+from service.loop.tuner.recursive_estimator import LatestModel
 from service.loop.tuner.retune import Retune
 from service.loop.tuner.supervisor import Supervisor
 
@@ -120,9 +121,9 @@ class TunerState:
         return estimate.source if estimate else None
 
     @property
-    def estimate(self) -> tuple[ModelMatrix, list[list[float]]] | None:
-        """The recursive estimator's model as of this sample, and the standard errors of its gains."""
-        return (self.retuning.learner if self.retuning else self.learner).latest_model
+    def estimate(self) -> LatestModel | None:
+        """The recursive estimator's model as of this sample."""
+        return (self.retuning.learner if self.retuning else self.learner).latest_model()
 
     @property
     def innovation(self) -> Vector:

@@ -144,3 +144,33 @@ export function stepChart(parent, times, responses) {
   plot.setData([times.map((seconds) => seconds / size), ...responses]);
   return plot;
 }
+
+/** The recursive estimate of a gain, with its interval, beside the gain in service. */
+export function estimateChart(parent) {
+  const value = (_, number) => rounded(number);
+  const edge = { width: 0, class: "unlisted", points: { show: false }, auto: false };
+  let reach = 0;
+  const range = (_, low, high) => (low == null ? [0, 1] : [low - reach, high + reach]);
+  const plot = chart(parent, {
+    height: 130,
+    series: [
+      { label: "Time", value: (_, seconds) => (seconds == null ? UNKNOWN : moment(new Date(1000 * seconds))) },
+      line("Estimated gain ±2σ", "prediction", { value }),
+      line("In service", "setpoint", { value, dash: [5, 4], paths: uPlot.paths.stepped({ align: 1 }) }),
+      edge,
+      edge,
+    ],
+    bands: [{ series: [3, 4], fill: colour("band") }],
+    scales: { y: { range } },
+    axes: [axis({ size: 26, space: 80, values: CLOCK }), axis({ size: 52, space: 24, values: plain })],
+    cursor: { y: false, drag: { x: false }, points: { show: false } },
+  });
+  function show(times, gains, errors, inService) {
+    // Room for the latest interval, unless it is so wide that the estimate would vanish in it.
+    const size = Math.abs(gains.at(-1));
+    reach = Math.min(Math.max(1.5 * BAND * errors.at(-1), 0.05 * size), size);
+    const offset = (by) => gains.map((gain, i) => (gain == null || errors[i] == null ? null : gain + by * errors[i]));
+    plot.setData([times, gains, inService, offset(BAND), offset(-BAND)]);
+  }
+  return { show, close: () => plot.destroy() };
+}

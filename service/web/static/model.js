@@ -1,6 +1,6 @@
-// The model in use and those before it, as gain, delay and step response.
+// The model in use and those before it, as gain, delay and step response; and the recursive estimate.
 
-import { stepChart } from "./charts.js";
+import { estimateChart, stepChart } from "./charts.js";
 import { duration, element, fill, moment, rounded } from "./dom.js";
 
 // Samples. The tuner keeps a plant's time scale under about 100, so this is ample time to settle.
@@ -8,6 +8,7 @@ const LONGEST = 2000;
 // The response is drawn until it stays within this share of its end, and a quarter longer.
 const SETTLED = 0.02;
 const POINTS = 200;
+const SOURCES = { recursive: "the recursive estimator", batch: "a batch fit", file: "a model file" };
 
 function stepResponse({ a, b, delay }) {
   const y = [];
@@ -37,7 +38,19 @@ function analysed(model) {
 export function modelPanel(part) {
   const choice = part("#path");
   let history = [];
-  let drawn, plot, units;
+  let drawn, plot, units, estimatePlot;
+  let estimates = { time: [] };
+
+  function drawEstimate() {
+    part("#estimate").hidden = !estimates.time.length;
+    if (!estimates.time.length) return;
+    const [output, input] = choice.value.split(" ");
+    const inService = estimates.time.map(
+      (when) => history.find(({ time }) => time <= when)?.paths[output][input].gain ?? null,
+    );
+    estimatePlot ??= estimateChart(part("#estimate"));
+    estimatePlot.show(estimates.time, estimates.gain[output][input], estimates.error[output][input], inService);
+  }
 
   function draw() {
     const key = `${choice.value} ${history.map(({ time }) => time)}`;
@@ -75,9 +88,19 @@ export function modelPanel(part) {
     const unitsOf = (channels) => channels.map(({ unit }) => unit);
     units = { outputs: unitsOf(loop.outputs), inputs: unitsOf([...loop.commands, ...loop.disturbances]) };
     history = models.reverse();
+    estimates = loop.estimates;
+    fill(part("#source"), loop.model_source ? `The model in use is from ${SOURCES[loop.model_source]}.` : "");
     draw();
+    drawEstimate();
   }
 
-  choice.onchange = draw;
-  return { show, close: () => plot?.destroy() };
+  choice.onchange = () => {
+    draw();
+    drawEstimate();
+  };
+  function close() {
+    plot?.destroy();
+    estimatePlot?.close();
+  }
+  return { show, close };
 }

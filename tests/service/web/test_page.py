@@ -79,6 +79,8 @@ def test_an_operator_watches_a_loop_commission_and_changes_its_setpoint(tmp_path
         expect(page.locator("#status")).to_have_text(re.compile("controlling|trial"))
         expect(page.locator("#events")).to_contain_text("model adopted")
         expect(figure(page, "Phase")).to_have_text(re.compile(r"\d+°"))
+        expect(page.locator("#source")).to_contain_text("the recursive estimator")
+        expect(page.locator("#estimate canvas")).to_be_visible()
         _, gain, _, rise = page.locator("#models tr").first.locator("td").all_inner_texts()
         assert float(gain) == pytest.approx(3, rel=0.15)
         assert float(rise.removesuffix(" s")) == pytest.approx(110, rel=0.2)  # dead time and lag

@@ -112,7 +112,7 @@ def test_a_load_step_is_not_a_misprediction_and_a_new_gain_is(gain, load, change
     trial.run(200)
     trial.load, trial.setpoint = load, trial.setpoint + 0.05 * changed
     trial.run(45)
-    assert trial.tuner.learner.estimator.mispredicts == changed
+    assert trial.tuner.learner.estimator.mispredicts(driven=False) == changed
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,20 @@
 """The rules together, in closed loop."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
+from estimators.batch.process_fit import ProcessFit
 from estimators.models.process import Process
 from service.config.controllers import ControllerSettings
 from service.config.estimators import EstimatorSettings
 from service.loop.controller_table import DESIGNS
 from service.loop.estimator_table import BUILDERS
 from service.loop.tuner import SelfTuner
+from service.loop.tuner.learner import Learner
+from service.loop.tuner.recursive_estimator import RecursiveEstimator
 from service.storage import checkpoint_file
 from tests.support.tuning import LAG, Trial, matrix
 
@@ -60,6 +65,57 @@ def test_it_follows_a_change(gain, pace):
     found = trial.tuner.supervisor.estimate.processes[0][0]
     assert found.gain == pytest.approx(1.2 * gain, rel=0.1)
     assert found.span == pytest.approx(LAG.changed(gain, pace).span, rel=0.25)
+
+
+def drifting(trial):
+    """The gain creeps up by 30%, too slowly for any one step to look like a change."""
+    for step in range(30):
+        trial.become(LAG.changed(1.3 ** min(step / 16, 1), 1))
+        trial.setpoint = np.array([0.5 + 0.03 * (-1) ** step])
+        trial.run(100)
+
+
+@pytest.mark.parametrize("updated", [True, False])
+@pytest.mark.parametrize("refinement", [True, False])
+def test_only_the_updates_of_the_estimator_follow_a_drift(refinement, updated, monkeypatch):
+    # No structure is sought, so no batch fit and no restart can do the estimator's work.
+    monkeypatch.setattr(Learner, "_seek", lambda *_: None)
+    if not updated:
+        monkeypatch.setattr(RecursiveEstimator, "update", lambda _: None)
+    trial = Trial(known=True, refinement=refinement)
+    drifting(trial)
+    assert trial.gain == pytest.approx(1.2 * 1.3 if updated else 1.2, rel=0.05)
+    assert trial.tuner.model_source == ("recursive" if updated else "file")
+
+
+def test_without_refinement_no_batch_fit_is_made(monkeypatch):
+    monkeypatch.delattr(ProcessFit, "__init__")
+    trial = Trial(refinement=False)
+    trial.commission()
+    assert trial.gain == pytest.approx(1.2, rel=0.15)
+    trial.become(LAG.changed(2.5, 1.5))
+    trial.steps(6)
+    assert (trial.gain, trial.tuner.model_source) == (pytest.approx(3, rel=0.1), "recursive")
+
+
+@pytest.mark.parametrize("method", [None, "audix", "peterka", "rls"])
+def test_after_a_given_model_the_estimator_finds_a_long_delay(method):
+    plant = Process(1.2, 8, delay=25)
+    trial = Trial(plant, known=True, noise=0.0005, estimator=method and estimator(method), freeze=True)
+    trial.steps(4, 200)
+    response = trial.tuner.estimate.model.channels[0][0].step_response(150)
+    assert response == pytest.approx(plant.model().step_response(150), abs=0.1)
+
+
+def test_a_named_estimators_model_is_reported_and_limited_as_its_own():
+    trial = Trial(Process(1.2, 5, 0.5, 1, 0, 1.3), estimator=estimator("rls"), noise=0.0005)
+    trial.commission()
+    reason = next(reason for kind, reason in trial.events if kind == "model_adopted")
+    assert "It is the rls estimator's own" in reason
+    assert float(reason.split("gain ")[1].split(",")[0]) == pytest.approx(trial.gain, rel=0.03)
+    named, exact = trial.tuner.learner.named, replace(trial.tuner.supervisor.estimate, uncertainty=0.0)
+    wrong = exact.with_model(matrix([[Process(2.4, 5, 0.5, 1, 0, 1.3)]]))
+    assert named.estimate(wrong).uncertainty > 0.2
 
 
 def load_steps(trial, count):
@@ -282,12 +338,19 @@ class TestSeveralChannels:
         assert trial.run(20)[1] == pytest.approx(lost[-1, 0], abs=1e-3)
 
 
-@pytest.mark.parametrize(("plant", "law"), [(LAG, "lq"), (LAG, "pid"), (CROSSED, "predictive")])
-def test_a_restored_tuner_continues_bit_for_bit(plant, law):
+@pytest.mark.parametrize(
+    ("plant", "law", "options"),
+    [
+        (LAG, "lq", {"refinement": False}),
+        (LAG, "pid", {"estimator": estimator("audix")}),
+        (CROSSED, "predictive", {}),
+    ],
+)
+def test_a_restored_tuner_continues_bit_for_bit(plant, law, options):
     """Restored every few samples, so also in the middle of each test, fit and design."""
     commands = []
     for restoring in (False, True):
-        trial, runs = Trial(plant, controller=controller(law)), []
+        trial, runs = Trial(plant, controller=controller(law), **options), []
         for k in range(100):
             if k == 60:
                 trial.become(LAG.changed(2, 1) if plant is LAG else plant)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from controllers.law import Law
-from controllers.polynomial._polynomial import Complex, add, evaluate, multiply, padded, roots
 from estimators import Model
-from estimators.jit import Vector
+from estimators.jit import Complex, Vector
+from estimators.models.polynomials import add, evaluate, multiply, padded, roots
 
 Response = Callable[[Vector], Complex]
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from estimators.checks import positive, whole
 from estimators.jit import Vector
-from estimators.recursive import _memory
 
 __all__ = [
     "Adaptive",
@@ -29,6 +28,8 @@ PATIENT_MEMORIES = 2.0
 # Plain exponential forgetting may wind up to this multiple of the prior, far short of overflow.
 WIND_UP_LIMIT = 1e12
 MAX_WINDOW = 1_000_000
+# The kinds, as the kernels know them.
+EXPONENTIAL, WINDOW, START_UP, ADAPTIVE, CONSTANT_TRACE, DIRECTIONAL = range(6)
 
 
 def _check_factor(name: str, factor: float) -> None:
@@ -116,22 +117,22 @@ Forgetting = Bounded | Exponential | Directional | Window | StartUp | Adaptive |
 def as_rule(forgetting: Forgetting | None, prior: float) -> Vector:
     """The choice as the kernels read it."""
     prior = positive("prior", prior, 1e30)
-    kind, factor, setting, rate, patience, ceiling = _memory.EXPONENTIAL, 1.0, 0.0, 0.0, math.inf, prior
+    kind, factor, setting, rate, patience, ceiling = EXPONENTIAL, 1.0, 0.0, 0.0, math.inf, prior
     match Bounded() if forgetting is None else forgetting:
         case Bounded(factor):
             patience = PATIENT_MEMORIES / (1 - factor) if factor < 1 else math.inf
         case Exponential(factor):
             ceiling = prior * WIND_UP_LIMIT
         case Directional(factor):
-            kind, ceiling = _memory.DIRECTIONAL, prior * WIND_UP_LIMIT
+            kind, ceiling = DIRECTIONAL, prior * WIND_UP_LIMIT
         case Window(length):
-            kind, setting = _memory.WINDOW, length
+            kind, setting = WINDOW, length
         case StartUp(setting, rate, factor):
-            kind = _memory.START_UP
+            kind = START_UP
         case Adaptive(setting, factor):
-            kind = _memory.ADAPTIVE
+            kind = ADAPTIVE
         case ConstantTrace(setting):
-            kind, factor = _memory.CONSTANT_TRACE, LEAST_FACTOR
+            kind, factor = CONSTANT_TRACE, LEAST_FACTOR
         case _:
             raise ValueError(f"forgetting must be one of estimators.forgetting's kinds, not {forgetting!r}")
     return np.array([kind, factor, setting, rate, patience, ceiling, prior], dtype=np.float64)

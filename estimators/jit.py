@@ -15,6 +15,8 @@ from estimators._kernel_cache import cache_on_disk
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Complex = NDArray[np.complex128]
+Mask = NDArray[np.bool_]
 Array = NDArray[Any]  # real or complex
 
 _Function = TypeVar("_Function", bound=Callable[..., object])

@@ -3,9 +3,9 @@
 import numpy as np
 
 from controllers.law import DesignError, Law
-from controllers.polynomial._plant import Plant
-from controllers.polynomial._polynomial import DIFFERENCE, ONE, matched, multiply
+from controllers.polynomial._plant import ReducedPlant
 from estimators.jit import Matrix, Vector, kernel
+from estimators.models.polynomials import DIFFERENCE, ONE, at_one, multiply
 
 # Splits a double into two halves whose products are exact (Dekker, 1971).
 SPLITTER = 2.0**27 + 1
@@ -16,7 +16,7 @@ PASSES = 3
 class Diophantine:
     """Solves for many P on one plant, with S of the least degree. The law's R gets `factor` too."""
 
-    def __init__(self, plant: Plant, factor: Vector = ONE) -> None:
+    def __init__(self, plant: ReducedPlant, factor: Vector = ONE) -> None:
         self._fixed = multiply(DIFFERENCE, factor)
         self._a, self._b = multiply(plant.a, self._fixed), plant.delayed_b
         self._inverses: dict[int, Matrix] = {}
@@ -46,6 +46,11 @@ class Diophantine:
             return np.ascontiguousarray(np.linalg.inv(sylvester).T, dtype=np.float64)
         except np.linalg.LinAlgError:
             raise DesignError("a and b have a common factor, whose pole cannot be placed") from None
+
+
+def matched(t: Vector, s: Vector) -> Vector:
+    """`t` scaled to equal `s` at q = 1, so that the measurement settles on the setpoint."""
+    return t * (at_one(s) / (at_one(t) or np.nan))
 
 
 @kernel

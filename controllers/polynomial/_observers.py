@@ -5,10 +5,11 @@ from typing import Literal
 import numpy as np
 
 from controllers.law import DesignError
-from controllers.polynomial._plant import ON_CIRCLE, Plant, describe
-from controllers.polynomial._polynomial import from_roots, mirrored, multiply, roots, spectral_factor
+from controllers.polynomial._plant import ON_CIRCLE, ReducedPlant, describe
 from estimators import Model
 from estimators.jit import Vector
+from estimators.models.polynomials import from_roots, mirrored, multiply, roots
+from estimators.models.spectra import factor_of_sum
 
 Observer = Literal["load", "noise_model", "none"]
 
@@ -25,12 +26,12 @@ def check_observer(observer: str, allowed: tuple[str, ...], noise_ratio: float |
         raise ValueError('noise_ratio belongs to observer="load"')
 
 
-def load_observer(plant: Plant, noise_ratio: float) -> Vector:
+def load_observer(plant: ReducedPlant, noise_ratio: float) -> Vector:
     """Poles of the Kalman filter for a random-walk load at the input, and white sensor noise.
 
     `noise_ratio` is the variance of the noise over that of the load's steps.
     """
-    return spectral_factor(plant.integrating_a, plant.b * noise_ratio**-0.5)
+    return factor_of_sum(plant.integrating_a, plant.b * noise_ratio**-0.5)
 
 
 def whitening(model: Model) -> tuple[Vector, Vector]:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from controllers.law import DesignError
-from controllers.polynomial._polynomial import DIFFERENCE, Complex, evaluate, multiply, roots
 from estimators import Model
-from estimators.jit import Vector
+from estimators.jit import Complex, Vector
+from estimators.models.polynomials import DIFFERENCE, evaluate, multiply, roots
 
 # A value below this share of a polynomial's terms is rounding error.
 ROUNDING = 1e-12
@@ -51,7 +51,7 @@ def describe(root: complex) -> str:
     return f"{root.real:.4g}" if abs(root.imag) < 1e-4 else f"{root.real:.4g} +/- {abs(root.imag):.4g}j"
 
 
-class Plant:
+class ReducedPlant:
     """A y = B u(t - delay), with zeros at the ends and stable common factors removed."""
 
     def __init__(self, model: Model) -> None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.law import Law
-from controllers.polynomial._plant import Plant
-from controllers.polynomial._polynomial import Complex, at_one
-from estimators.jit import Matrix, Vector, kernel
+from controllers.polynomial._plant import ReducedPlant
+from estimators.jit import Complex, Matrix, Vector, kernel
+from estimators.models.polynomials import at_one
 
 # Largest ratio of neighbouring squared distances that still counts as a smooth dip.
 SMOOTH = 4.0
@@ -16,7 +16,7 @@ SMOOTH = 4.0
 SWING = 1.0
 
 
-class Score(NamedTuple):
+class LawScore(NamedTuple):
     error: float
     """Mean of the logs of the absolute error after a load step and after a setpoint step. inf if unstable."""
     peak: float
@@ -31,7 +31,7 @@ class Scorer:
     Parseval's theorem gives both sums, so the cost does not grow with the plant's time constants.
     """
 
-    def __init__(self, plant: Plant, fineness: int = 1) -> None:
+    def __init__(self, plant: ReducedPlant, fineness: int = 1) -> None:
         """`fineness` splits each step of the plant's frequency grid."""
         steps = np.arange(len(plant.frequencies))
         self._frequencies = np.interp(
@@ -45,10 +45,10 @@ class Scorer:
         self._q = np.array([q.real, q.imag])
         self._values = np.empty((6, len(q)))
 
-    def __call__(self, law: Law) -> Score:
+    def __call__(self, law: Law) -> LawScore:
         if not self._sign * at_one(law.s) > 0:
-            return Score(math.inf, math.inf, math.inf)
-        return Score(*_score(law.r, law.s, law.t, self._frequencies, self._q, self._plant, self._values))
+            return LawScore(math.inf, math.inf, math.inf)
+        return LawScore(*_score(law.r, law.s, law.t, self._frequencies, self._q, self._plant, self._values))
 
 
 @kernel
@@ -92,7 +92,7 @@ def _shortcut(start: complex, end: complex) -> float:
 def _score(
     r: Vector, s: Vector, t: Vector, frequencies: Vector, q: Matrix, plant: Complex, values: Matrix
 ) -> tuple[float, float, float]:
-    """The fields of `Score`. `values` is overwritten."""
+    """The fields of `LawScore`. `values` is overwritten."""
     _horner(values[0], values[1], r, q)
     _horner(values[2], values[3], s, q)
     _horner(values[4], values[5], t, q)

@@ -1,4 +1,8 @@
-"""Picks the weights that a user leaves out: least predicted error within `Limits`."""
+"""Picks the weights that a user leaves out: least predicted error within `Limits`.
+
+It scores polynomial laws for one channel, by frequency response. `state_space.design` has a search of its
+own, since its designs have several channels, are judged under the actuators' limits, and run in slices.
+"""
 
 import itertools
 import math
@@ -9,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.law import DesignError, Law, Limits
-from controllers.polynomial._plant import INTEGRATING, Plant, describe
-from controllers.polynomial._polynomial import ONE, is_stable
-from controllers.polynomial._score import Score, Scorer
+from controllers.polynomial._plant import INTEGRATING, ReducedPlant, describe
+from controllers.polynomial._score import LawScore, Scorer
 from estimators.jit import Vector
+from estimators.models.polynomials import ONE, sum_is_stable
 
 Point = tuple[float, ...]
 
@@ -44,9 +48,9 @@ class Axis:
     starts: Point = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
-class _Candidate(NamedTuple):
+class _Scored(NamedTuple):
     excess: float
-    score: Score
+    score: LawScore
     law: Law
     values: list[float]
 
@@ -57,25 +61,25 @@ def require(name: str, value: float | None, *, zero: bool = False) -> None:
         raise ValueError(f"{name} must be {'zero or more' if zero else 'positive'} and finite, not {value}")
 
 
-def bandwidth(plant: Plant, x: float) -> float:
+def bandwidth(plant: ReducedPlant, x: float) -> float:
     """Radians a sample, from far slower than the plant at x = 0 to dead-beat at x = 1."""
     return float(FASTEST * (SLOWEST / plant.horizon / FASTEST) ** (1 - x))
 
 
-def pole_axis(plant: Plant, name: str, given: float | None) -> Axis:
+def pole_axis(plant: ReducedPlant, name: str, given: float | None) -> Axis:
     if given is not None and not 0 <= given < 1:
         raise ValueError(f"{name} must be from 0 to below 1, not {given}")
     return Axis(name, given, lambda x: math.exp(-bandwidth(plant, x)))
 
 
-def weight_axis(plant: Plant, name: str, given: float | None) -> Axis:
+def weight_axis(plant: ReducedPlant, name: str, given: float | None) -> Axis:
     """The weight on |A (1 - q)|^2 that equals |B|^2 at each bandwidth."""
     require(name, given)
     q, a, b = plant.responses
     return Axis(name, given, falling(plant, np.abs(b / (a * (1 - q))) ** 2))
 
 
-def falling(plant: Plant, sizes: Vector) -> Callable[[float], float]:
+def falling(plant: ReducedPlant, sizes: Vector) -> Callable[[float], float]:
     """From x to the largest of `sizes` at or above that bandwidth, stepping over notches."""
     envelope = np.log(np.maximum.accumulate(sizes[::-1])[::-1])
     ends = np.log([bandwidth(plant, 0), FASTEST])
@@ -91,7 +95,12 @@ def falling(plant: Plant, sizes: Vector) -> Callable[[float], float]:
 
 
 def search(
-    plant: Plant, build: Callable[..., Law], axes: Sequence[Axis], limits: Limits | None, *, strict: bool
+    plant: ReducedPlant,
+    build: Callable[..., Law],
+    axes: Sequence[Axis],
+    limits: Limits | None,
+    *,
+    strict: bool,
 ) -> Law:
     """The best stable `build(*values)` in limits; else the nearest, or if `strict` an error."""
     if all(axis.given is not None for axis in axes):
@@ -117,7 +126,7 @@ def search(
 
 def _candidates(
     scorer: Scorer, build: Callable[..., Law], axes: Sequence[Axis], limits: Limits
-) -> list[_Candidate]:
+) -> list[_Scored]:
     """Every law that scored as stable, on a coarse grid and then downhill from its best point."""
     peak, noise_gain = 1 + (limits.peak - 1) * HEADROOM, limits.noise_gain * HEADROOM
     candidates = []
@@ -131,7 +140,7 @@ def _candidates(
         if not math.isfinite(sum(score)):
             return math.inf
         excess = math.log(max(score.peak / peak, 1) * max(score.noise_gain / noise_gain, 1))
-        candidates.append(_Candidate(excess, score, law, values))
+        candidates.append(_Scored(excess, score, law, values))
         # Pressed harder the further out, so that a steep fall of the error cannot hold the search there.
         return score.error + PENALTY * excess * (1 + PENALTY * excess) + math.dist(point, inside)
 
@@ -141,24 +150,24 @@ def _candidates(
     return candidates
 
 
-def _best(plant: Plant, candidates: list[_Candidate]) -> _Candidate:
+def _best(plant: ReducedPlant, candidates: list[_Scored]) -> _Scored:
     for candidate in sorted(candidates, key=lambda each: (each.excess, each.score.error))[:FINALISTS]:
         if _stabilises(plant, candidate.law):
             return candidate
     raise DesignError(f"no setting of this design gives a stable closed loop{_obstacle(plant)}")
 
 
-def _within(score: Score, limits: Limits) -> bool:
+def _within(score: LawScore, limits: Limits) -> bool:
     return score.peak <= limits.peak and score.noise_gain <= limits.noise_gain
 
 
-def _obstacle(plant: Plant) -> str:
+def _obstacle(plant: ReducedPlant) -> str:
     pole = max(plant.poles.tolist(), key=abs, default=0j)
     return f" (the model has an unstable pole at {describe(pole)})" if abs(pole) > 1 + INTEGRATING else ""
 
 
-def _stabilises(plant: Plant, law: Law) -> bool:
-    return is_stable((law.r, plant.a), (law.s, plant.delayed_b)) and is_stable((law.observer, ONE))
+def _stabilises(plant: ReducedPlant, law: Law) -> bool:
+    return sum_is_stable((law.r, plant.a), (law.s, plant.delayed_b)) and sum_is_stable((law.observer, ONE))
 
 
 def _descend(cost: Callable[[Point], float], start: tuple[float, Point], steps: int) -> None:

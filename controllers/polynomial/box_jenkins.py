@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from controllers.law import DesignError
 from controllers.polynomial._observers import whitening
 from controllers.polynomial._plant import check_model
-from controllers.polynomial._polynomial import multiply, padded
 from controllers.polynomial.nmss import StateSpace, regression_form
 from estimators import Model
 from estimators.jit import Vector
+from estimators.models.polynomials import multiply, padded
 
 # The Kalman gain divides by the last coefficient of A D; below this it would be mostly rounding error.
 SMALLEST_DIVISOR = 1e-12

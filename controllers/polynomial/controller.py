@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from controllers.law import Law
-from controllers.polynomial._polynomial import padded
 from estimators.jit import Matrix, kernel
+from estimators.models.polynomials import padded
 
 # Rows of the history, and of the weights on it.
 SETPOINT, MEASUREMENT, APPLIED, ASKED = range(4)

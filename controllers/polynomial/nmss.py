@@ -1,13 +1,17 @@
-"""Non-minimal state-space (NMSS) forms, whose states are past measurements and commands."""
+"""Non-minimal state-space (NMSS) forms, whose states are past measurements and commands.
+
+These are the papers' forms, with a sum of errors, in whose order the gains of PIP control are given. The
+form in `state_space` has a load for each output in its place, which a Kalman filter can estimate.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from controllers.polynomial._plant import check_model
-from controllers.polynomial._polynomial import padded
 from estimators import Model
 from estimators.jit import Matrix, Vector
+from estimators.models.polynomials import padded
 
 
 @dataclass(frozen=True, eq=False)

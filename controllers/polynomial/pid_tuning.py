@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.law import Law, Limits, PidGains
-from controllers.polynomial._plant import Plant
+from controllers.polynomial._plant import ReducedPlant
 from controllers.polynomial._search import Axis, bandwidth, falling, require, search
 from estimators import Model
 from estimators.jit import Vector
@@ -34,7 +34,7 @@ def pid(
     """
     require("derivative_filter", derivative_filter)
     require("setpoint_weight", setpoint_weight, zero=True)
-    plant = Plant(model)
+    plant = ReducedPlant(model)
     _, a, b = plant.responses
     size = falling(plant, np.abs(b / a))
     weight = TRIAL_WEIGHT if setpoint_weight is None else setpoint_weight

@@ -13,15 +13,16 @@ from functools import cache, partial
 import numpy as np
 
 from controllers.law import DesignError, Law, Limits
-from controllers.polynomial._diophantine import Diophantine
+from controllers.polynomial._diophantine import Diophantine, matched
 from controllers.polynomial._observers import Observer, check_observer, load_observer, whitening
-from controllers.polynomial._plant import Plant
-from controllers.polynomial._polynomial import add, matched, multiply, padded, spectral_factor
+from controllers.polynomial._plant import ReducedPlant
 from controllers.polynomial._search import Axis, require, search, weight_axis
 from controllers.polynomial.nmss import state_counts
 from controllers.polynomial.placement import PoleSet
 from estimators import Model
 from estimators.jit import Vector
+from estimators.models.polynomials import add, multiply, padded
+from estimators.models.spectra import factor_of_sum
 
 
 def pip_lq(
@@ -40,13 +41,13 @@ def pip_lq(
     Values that are left out are picked within `limits`.
     """
     require("output_weight", output_weight, zero=True)
-    plant = Plant(model)
+    plant = ReducedPlant(model)
     # |lead|^2 = 1 + output_weight |1 - q|^2 joins the weights on z and y.
     root = math.sqrt(1 + 4 * output_weight)
     weighted_b = multiply(plant.b, np.array([root + 1, 1 - root]) / 2) if output_weight else plant.b
 
     def poles(weight: float) -> Vector:
-        return spectral_factor(plant.integrating_a, weighted_b * weight**-0.5)
+        return factor_of_sum(plant.integrating_a, weighted_b * weight**-0.5)
 
     axis = weight_axis(plant, "command_weight", command_weight)
     return _design(model, plant, cache(poles), axis, observer, noise_ratio, limits)
@@ -61,7 +62,7 @@ def pip_poles(
     limits: Limits | None = None,
 ) -> Law:
     """The u = -k x that gives the state these poles, and 0 for the rest. Otherwise as `pip_lq`."""
-    plant = Plant(model)
+    plant = ReducedPlant(model)
     wanted = PoleSet(plant, "poles", poles)
     states = len(plant.a) + len(plant.delayed_b) - 2
     if poles is not None and np.count_nonzero(poles) > states:
@@ -71,7 +72,7 @@ def pip_poles(
 
 def _design(
     model: Model,
-    plant: Plant,
+    plant: ReducedPlant,
     poles: Callable[[float], Vector],
     axis: Axis,
     observer: Observer,

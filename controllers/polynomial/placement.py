@@ -7,11 +7,11 @@ import numpy as np
 
 from controllers.law import DesignError, Law, Limits
 from controllers.polynomial._diophantine import Diophantine
-from controllers.polynomial._plant import Plant, describe
-from controllers.polynomial._polynomial import from_roots, mirrored
+from controllers.polynomial._plant import ReducedPlant, describe
 from controllers.polynomial._search import Axis, pole_axis, search
 from estimators import Model
 from estimators.jit import Vector
+from estimators.models.polynomials import from_roots, mirrored
 
 # A pole with a zero within this share of its distance from the unit circle takes a large gain to move.
 NEARLY_CANCELLED = 0.2
@@ -29,7 +29,7 @@ def pole_placement(
     No zero is cancelled. The setpoint sees `poles` (Am) alone, and a load `observer_poles` (Ao)
     too. All other poles are at 0. A set that is left out is picked within `limits`.
     """
-    plant = Plant(model)
+    plant = ReducedPlant(model)
     equation = Diophantine(plant)
     control, observer = PoleSet(plant, "poles", poles), PoleSet(plant, "observer_poles", observer_poles)
 
@@ -43,7 +43,7 @@ def pole_placement(
 class PoleSet:
     """The user's poles, or else the plant's and the integrator's, pulled within a radius."""
 
-    def __init__(self, plant: Plant, name: str, given: Sequence[complex] | None) -> None:
+    def __init__(self, plant: ReducedPlant, name: str, given: Sequence[complex] | None) -> None:
         self._plant = plant
         self._given = None if given is None else _checked(plant, name, given)
         poles = mirrored(plant.poles, 1.0)
@@ -62,7 +62,7 @@ class PoleSet:
         return from_roots([radius, *pulled])
 
 
-def _checked(plant: Plant, name: str, given: Sequence[complex]) -> Vector:
+def _checked(plant: ReducedPlant, name: str, given: Sequence[complex]) -> Vector:
     poles = np.asarray(given, dtype=np.complex128)
     if poles.ndim != 1 or not np.all(np.abs(poles) < 1):
         raise DesignError(f"{name} must be a list of poles inside the unit circle, not {given}")

@@ -9,23 +9,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from controllers.law import DesignError, Law, Limits
-from controllers.polynomial._diophantine import Diophantine
+from controllers.polynomial._diophantine import Diophantine, matched
 from controllers.polynomial._observers import DIVIDES, check_observer, load_observer, whitening
-from controllers.polynomial._plant import Plant, describe
-from controllers.polynomial._polynomial import (
-    DIFFERENCE,
-    ONE,
-    add,
-    from_roots,
-    matched,
-    mirrored,
-    multiply,
-    padded,
-)
+from controllers.polynomial._plant import ReducedPlant, describe
 from controllers.polynomial._search import Axis, bandwidth, pole_axis, require, search, weight_axis
 from controllers.polynomial.placement import PoleSet
 from estimators import Model
 from estimators.jit import Vector, kernel
+from estimators.models.polynomials import DIFFERENCE, ONE, add, from_roots, mirrored, multiply, padded
 
 # A cancelled zero beyond this radius would ring in the command for thousands of samples.
 LARGEST_ZERO = 0.999
@@ -59,7 +50,7 @@ def minimum_variance(
     The law cancels the plant's zeros, so one outside the unit circle is refused, unless `mirror_zeros`
     asks for the least variance that a stable loop can have (Peterka, 1972).
     """
-    plant = Plant(model)
+    plant = ReducedPlant(model)
     noise = _noise(model, plant, observer, noise_ratio, drift)
     outside = plant.zeros[np.abs(plant.zeros) > LARGEST_ZERO]
     if len(outside) and not mirror_zeros:
@@ -95,7 +86,7 @@ def generalised_minimum_variance(
     The closed-loop poles are those of P B + Q A, and the observer's. Otherwise as `minimum_variance`.
     """
     require("move_weight", move_weight, zero=True)
-    plant = Plant(model)
+    plant = ReducedPlant(model)
     noise = _noise(model, plant, observer, noise_ratio, drift)
     a, b = multiply(plant.integrating_a, noise.extra), multiply(plant.b, noise.extra)
 
@@ -121,7 +112,7 @@ def generalised_minimum_variance(
 
 
 def _noise(
-    model: Model, plant: Plant, observer: str, noise_ratio: float | None, drift: float | None
+    model: Model, plant: ReducedPlant, observer: str, noise_ratio: float | None, drift: float | None
 ) -> _Noise:
     check_observer(observer, ("load", "noise_model"), noise_ratio)
     if drift is not None and not (observer == "noise_model" and 0 < drift <= 1):

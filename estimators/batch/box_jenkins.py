@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.batch._riv_steps import Outcome, Problem, Structure
+from estimators.batch._refined_iv import Outcome, RivProblem, Structure
 from estimators.checks import MAX_DELAY, MAX_ORDER, columns, finite, positive, same_length, whole, wholes
 from estimators.jit import Matrix, Vector
 from estimators.models.model import Model
@@ -46,7 +46,7 @@ class BoxJenkinsFit:
         return np.sqrt(self.covariance.diagonal())
 
 
-class Record:
+class RivRecord:
     """Checked signals, measured from their first samples if there is an offset."""
 
     def __init__(self, y: ArrayLike, u: ArrayLike, offset: bool, sample_time: float) -> None:
@@ -80,7 +80,7 @@ class Record:
         unknowns = 2 * sum(structure.na) + sum(structure.nb) + structure.nc + structure.nd + 1
         return max(structure.delay) + max(structure.nb) + 2 * unknowns
 
-    def bic(self, problem: Problem, outcome: Outcome) -> float:
+    def bic(self, problem: RivProblem, outcome: Outcome) -> float:
         """A row that was left out counts as an average one, plus a charge so that leaving out never pays."""
         if problem.skipped and not all(np.ptp(inputs[0]) for inputs in problem.inputs):
             return np.inf  # the only moves of an input were left out
@@ -88,15 +88,17 @@ class Record:
         misfit = samples * np.log(outcome.loss / len(problem.y))
         return float(misfit + unknowns * np.log(samples) + problem.skipped)
 
-    def attempt(self, structure: Structure, transient: bool, rough: bool = False) -> tuple[Problem, Outcome]:
+    def attempt(
+        self, structure: Structure, transient: bool, rough: bool = False
+    ) -> tuple[RivProblem, Outcome]:
         if len(self.y) < self.samples_needed(structure):
             raise ValueError(
                 f"this structure needs {self.samples_needed(structure)} samples, not {len(self.y)}"
             )
-        problem = Problem(self.y, self.u, structure, self.offset, transient)
+        problem = RivProblem(self.y, self.u, structure, self.offset, transient)
         return problem, problem.fit(rough)
 
-    def describe(self, problem: Problem, outcome: Outcome) -> BoxJenkinsFit:
+    def describe(self, problem: RivProblem, outcome: Outcome) -> BoxJenkinsFit:
         guess, structure = outcome.guess, problem.structure
         gradient = problem.gradient(outcome)
         variance = outcome.loss / (len(problem.y) - len(gradient))
@@ -109,7 +111,7 @@ class Record:
         noise = np.pad(outcome.noise, (problem.skipped, 0))
         unexplained = max(float(outcome.noise.var() / self.y.var()), np.finfo(float).eps ** 2)
         with np.errstate(divide="ignore"):
-            doubt = np.mean(covariance.diagonal()[:plant] / parameters[:plant] ** 2)
+            relative_variance = np.mean(covariance.diagonal()[:plant] / parameters[:plant] ** 2)
         channels = zip(guess.a, guess.b, structure.delay, strict=True)
         models = [
             Model(a, b, guess.c, guess.d, delay, variance, self.sample_time) for a, b, delay in channels
@@ -123,7 +125,7 @@ class Record:
             residuals=np.pad(outcome.residuals, (problem.skipped, 0)),
             transient=problem.transient,
             bic=self.bic(problem, outcome),
-            yic=float(np.log(unexplained) + np.log(doubt)),
+            yic=float(np.log(unexplained) + np.log(relative_variance)),
             r2t=1 - unexplained,
         )
 
@@ -147,7 +149,7 @@ def riv(
     `offset` the signals need not rest at zero. `transient` says whether the plant was moving when the
     record began; by default BIC decides, unless the record opens steadily. A, C and D are kept stable.
     """
-    record = Record(y, u, offset, sample_time)
+    record = RivRecord(y, u, offset, sample_time)
     shape = record.u.shape[1:]
     structure = Structure(
         tuple(wholes("na", na, shape, 0, MAX_ORDER).tolist()),

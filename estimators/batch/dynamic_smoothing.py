@@ -9,8 +9,7 @@ from estimators.batch.box_jenkins import riv
 from estimators.checks import columns, finite, same_length
 from estimators.jit import Matrix, Vector, lean_kernel
 from estimators.models.polynomials import monic, reflected
-from estimators.recursive._history import NOW
-from estimators.recursive._regression import Equation
+from estimators.recursive.equation import Equation
 from estimators.recursive.time_variable import Ratios, Regression, Trajectory
 from estimators.recursive.walk import Walks
 
@@ -46,7 +45,7 @@ def _rows(
     inputs = output[:, :0] if u is None else finite("u", columns("u", u))
     same_length(output, inputs)
     taps = Equation(na, nb, delay, inputs.shape[1], offset).taps()
-    lags = taps[:, 1] - NOW
+    lags = taps[:, 1] - taps[-1, 1]
     if len(output) <= lags.max() + len(taps):
         raise ValueError(f"this model needs more than {lags.max() + len(taps)} samples, not {len(output)}")
     signals = np.hstack((output, inputs))

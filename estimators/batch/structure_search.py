@@ -1,4 +1,4 @@
-"""Choosing the orders and delays of a Box-Jenkins model."""
+"""Choosing the orders and delays of a Box-Jenkins model. `log_search` says why there are two searches."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.batch._riv_steps import Structure
-from estimators.batch.box_jenkins import BoxJenkinsFit, Record
+from estimators.batch._refined_iv import Structure
+from estimators.batch.box_jenkins import BoxJenkinsFit, RivRecord
 from estimators.checks import MAX_DELAY, MAX_ORDER, whole
 
 Choice = int | range | None
@@ -50,10 +50,10 @@ def _changed(structure: Structure, j: int, na: int, nb: int, delay: int) -> Stru
     return structure._replace(na=new_na, nb=new_nb, delay=new_delay)
 
 
-class _Search:
+class _Descent:
     """Coordinate descent on BIC, which fits each structure once."""
 
-    def __init__(self, record: Record, criterion: str, transients: tuple[bool, ...]) -> None:
+    def __init__(self, record: RivRecord, criterion: str, transients: tuple[bool, ...]) -> None:
         self.record, self.criterion, self.transients = record, criterion, transients
         self.transient = transients[0]
         self.scores: dict[tuple[Structure, bool], float] = {}
@@ -134,7 +134,7 @@ def search_structure(
     """
     if criterion not in ("bic", "yic", "r2t"):
         raise ValueError(f"criterion must be bic, yic or r2t, not {criterion!r}")
-    record = Record(y, u, offset, sample_time)
+    record = RivRecord(y, u, offset, sample_time)
     inputs = record.u.shape[1]
     usual_delays = range(min(int(DELAY_SHARE * len(record.y)), LONGEST_DELAY) + 1)
     nas = _by_input("na", na, inputs, USUAL_NA, 0, MAX_ORDER)
@@ -148,7 +148,7 @@ def search_structure(
             next(plant), next(plant), tuple(each[0] for each in delays), ncs[0], _nearest(nds, noise)
         )
 
-    search = _Search(record, criterion, record.transients(transient))
+    search = _Descent(record, criterion, record.transients(transient))
     record.attempt(nearest(0, 0), False, rough=True)  # refuses a record too short for any structure
     starts = [nearest(0, 0)]
     for structure in dict.fromkeys((nearest(1, 1), nearest(2, 2))):

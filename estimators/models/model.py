@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from estimators.checks import MAX_DELAY, columns, positive
-from estimators.jit import Vector
+from estimators.jit import Complex, Vector
+from estimators.models.polynomials import evaluate, filtered, lagged, padded, roots
 
 # A(1) below this share of the size of A is rounding error around a pole at 1.
 INTEGRATOR_TOLERANCE = 1e-12
@@ -89,34 +90,29 @@ class Model:
         return np.concatenate((np.zeros(self.delay), self.b))
 
     @property
-    def poles(self) -> NDArray[np.complex128]:
+    def poles(self) -> Complex:
         """The roots of A in z; stable ones are inside the unit circle."""
-        return np.roots(self.a).astype(np.complex128)
+        return roots(self.a)
 
     def simulate(self, u: ArrayLike, noise: ArrayLike | None = None) -> Vector:
         """The output from rest. `noise` is e itself, of the same length as u."""
-        from scipy.signal import lfilter
-
         inputs = columns("u", u, 1)[:, 0]
-        y = np.zeros(len(inputs))
-        if len(inputs) > self.delay:
-            y[self.delay :] = lfilter(self.b, self.a, inputs[: len(inputs) - self.delay])
+        y = filtered(self.b, self.a, lagged(inputs, self.delay))
         if noise is not None:
             source = columns("noise", noise, 1)[:, 0]
             if len(source) != len(inputs):
                 raise ValueError(f"u has {len(inputs)} samples but noise has {len(source)}")
-            y += lfilter(self.c, self.d, source)
+            y += filtered(self.c, self.d, source)
         return y
 
     def step_response(self, samples: int) -> Vector:
         """The output from rest, for an input of 1 from sample 0 on."""
         return self.simulate(np.ones(samples))
 
-    def frequency_response(self, frequencies: ArrayLike) -> NDArray[np.complex128]:
+    def frequency_response(self, frequencies: ArrayLike) -> Complex:
         """B/A with its delay, at frequencies in radians per unit of `sample_time`."""
         shift = np.exp(-1j * np.asarray(frequencies, dtype=np.float64) * self.sample_time)
-        response = shift**self.delay * np.polyval(self.b[::-1], shift) / np.polyval(self.a[::-1], shift)
-        return np.asarray(response, dtype=np.complex128)
+        return np.asarray(shift**self.delay * evaluate(self.b, shift) / evaluate(self.a, shift))
 
     def to_scipy(self) -> Any:
         """B/A with its delay, as a discrete `scipy.signal` transfer function."""
@@ -153,7 +149,7 @@ class Model:
 def in_powers_of_z(model: Model) -> tuple[Vector, Vector]:
     """The numerator and denominator, highest power first."""
     length = max(len(model.a), model.delay + len(model.b))
-    numerator, denominator = (np.pad(each, (0, length - len(each))) for each in (model.delayed_b, model.a))
+    numerator, denominator = (padded(each, length) for each in (model.delayed_b, model.a))
     return numerator[np.argmax(numerator != 0) :] if numerator.any() else np.zeros(1), denominator
 
 

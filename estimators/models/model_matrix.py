@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from estimators.checks import columns
-from estimators.jit import Matrix
+from estimators.jit import Complex, Matrix
 from estimators.models.model import Model, control_system, in_powers_of_z
 
 
@@ -60,7 +60,7 @@ class ModelMatrix:
         """By output, input and sample."""
         return np.array([[channel.step_response(samples) for channel in row] for row in self.channels])
 
-    def frequency_response(self, frequencies: ArrayLike) -> NDArray[np.complex128]:
+    def frequency_response(self, frequencies: ArrayLike) -> Complex:
         """By output, input and frequency, in radians per unit of `sample_time`."""
         return np.array(
             [[channel.frequency_response(frequencies) for channel in row] for row in self.channels]

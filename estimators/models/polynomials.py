@@ -1,67 +1,128 @@
-"""Polynomials in the backward shift, lowest power first."""
+"""Polynomials in the backward shift q, lowest power first. A "root" is a value of z = 1 / q."""
+
+from decimal import Decimal, localcontext
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.jit import Array, Vector
+from estimators.jit import Array, Complex, Vector, lean_kernel
+
+ONE = np.ones(1)
+DIFFERENCE = np.array([1.0, -1.0])
+
+# Ten slow poles make a closed loop's polynomial 1e-20 at q = 1, which doubles cannot tell from zero.
+STABILITY_DIGITS = 60
 
 
 def monic(tail: Vector) -> Vector:
     return np.concatenate(([1.0], tail))
 
 
-def _from_roots(roots: ArrayLike) -> Vector:
-    return np.array(np.poly(np.asarray(roots, dtype=np.complex128)).real, dtype=np.float64)
+def multiply(first: Vector, second: Vector) -> Vector:
+    return np.convolve(first, second)
 
 
-def filtered(numerator: Vector, denominator: Vector, signals: Array) -> Array:
-    """Along the last axis, from rest. Both polynomials start with 1."""
-    from scipy.signal import lfilter
+def add(first: Vector, second: Vector) -> Vector:
+    longer, shorter = (first, second) if len(first) >= len(second) else (second, first)
+    total = longer.copy()
+    total[: len(shorter)] += shorter
+    return total
 
-    if signals.size == 0 or len(numerator) == len(denominator) == 1:
-        return signals
-    # A second coefficient keeps scipy off its slow path for moving averages.
-    result: Array = lfilter(numerator, denominator if len(denominator) > 1 else np.array([1.0, 0.0]), signals)
+
+def padded(polynomial: Vector, length: int) -> Vector:
+    """The first `length` coefficients, with zeros for those that are missing."""
+    result = np.zeros(length)
+    result[: len(polynomial)] = polynomial[:length]
     return result
 
 
-def is_stable(polynomial: Vector) -> bool:
-    """Whether every root is inside the unit circle, by Schur and Cohn's test: far cheaper than the roots."""
-    rest = polynomial.tolist()
-    while len(rest) > 1:
-        reflection = rest[-1] / rest[0]
-        if not abs(reflection) < 1:
-            return False
-        rest = [x - reflection * z for x, z in zip(rest[:-1], rest[:0:-1], strict=True)]
-    return True
+def at_one(polynomial: Vector) -> float:
+    """The value at q = 1; on short arrays this is five times as fast as numpy's sum."""
+    return float(sum(polynomial.tolist()))
+
+
+def roots(polynomial: Vector) -> Complex:
+    return np.roots(polynomial).astype(np.complex128)
+
+
+def from_roots(values: ArrayLike) -> Vector:
+    """The product of 1 - root q. Complex roots come in conjugate pairs."""
+    product = [1 + 0j]
+    for root in np.asarray(values, dtype=np.complex128).tolist():
+        product = [low - root * high for low, high in zip([*product, 0], [0, *product], strict=True)]
+    return np.array([value.real for value in product])
+
+
+def evaluate(polynomial: Vector, q: Complex) -> Complex:
+    return np.asarray(np.polyval(polynomial[::-1], q), dtype=np.complex128)
+
+
+def mirrored(values: Complex, radius: float) -> Complex:
+    """Reflect roots into the unit circle, which keeps the spectrum, then pull them within `radius`."""
+    size = np.maximum(np.abs(values), np.finfo(float).tiny)
+    return values * (np.minimum(np.minimum(size, 1 / size), radius) / size)
+
+
+def radius(polynomial: Vector) -> float:
+    """The size of the largest root of a polynomial that starts with 1."""
+    if len(polynomial) < 3:
+        return float(np.abs(polynomial[1:]).sum())
+    return float(np.abs(np.roots(polynomial)).max())
 
 
 def reflected(polynomial: Vector) -> tuple[Vector, float]:
     """The twin with no root outside the unit circle, and the factor on the variance for the same spectrum."""
-    if is_stable(polynomial):
+    if is_stable(polynomial[1:].copy()):
         return polynomial, 1.0
-    roots = np.roots(polynomial)
-    size = np.maximum(np.abs(roots), 1.0)
-    return _from_roots(roots / size**2), float(np.prod(size) ** 2)
+    values = roots(polynomial)
+    return from_roots(mirrored(values, 1.0)), float(np.prod(np.maximum(np.abs(values), 1.0)) ** 2)
 
 
-def autocovariance(polynomial: Vector) -> Vector:
-    """Lags 0, 1, ... of white noise of variance 1 after this moving average."""
-    return np.correlate(polynomial, polynomial, "full")[len(polynomial) - 1 :]
+@lean_kernel
+def is_stable(tail: Vector) -> bool:
+    """Whether every root of 1 + tail is inside the unit circle (Schur and Cohn). Overwrites `tail`."""
+    for m in range(len(tail) - 1, -1, -1):
+        k = tail[m]
+        if not abs(k) < 1:
+            return False
+        for i in range((m + 1) // 2):
+            first, second = tail[i], tail[m - 1 - i]
+            tail[i] = (first - k * second) / (1 - k * k)
+            tail[m - 1 - i] = (second - k * first) / (1 - k * k)
+    return True
 
 
-def spectral_factor(lags: Vector) -> tuple[Vector, float]:
-    """The invertible moving average, and its noise variance, that has these autocovariances."""
-    # Lags that are rounding error beside lag 0 would only add roots at 0 and infinity.
-    lags = lags[: np.flatnonzero(np.abs(lags) > 1e-13 * lags[0]).max() + 1]
-    if len(lags) == 1:
-        return np.ones(1), float(lags[0])
-    roots = np.roots(np.concatenate((lags[:0:-1], lags)))
-    # Roots come in pairs r and 1 / conj(r), which meet on the unit circle: take one of each pair.
-    inner = list(roots / np.maximum(np.abs(roots), 1.0) ** 2)
-    chosen = []
-    while inner:
-        root = inner.pop()
-        chosen.append((root + inner.pop(int(np.abs(np.array(inner) - root).argmin()))) / 2)
-    factor = _from_roots(chosen)
-    return factor, float(lags[0] / (factor @ factor))
+def sum_is_stable(*products: tuple[Vector, Vector]) -> bool:
+    """`is_stable` for a sum of products, such as a closed loop's, in as many digits as that needs."""
+    if not all(np.isfinite(factor).all() for product in products for factor in product):
+        return False
+    with localcontext(prec=STABILITY_DIGITS):
+        total = [Decimal(0)] * max(len(first) + len(second) - 1 for first, second in products)
+        for first, second in products:
+            terms = [(j, +Decimal(value)) for j, value in enumerate(second.tolist()) if value]
+            for i, left in enumerate(+Decimal(value) for value in first.tolist()):
+                for j, right in terms:
+                    total[i + j] += left * right
+        while len(total) > 1:
+            if abs(total[-1]) >= abs(total[0]):
+                return False
+            reflection = total[-1] / total[0]
+            total = [low - reflection * high for low, high in zip(total, total[:0:-1], strict=False)]
+    return True
+
+
+def filtered(numerator: Vector, denominator: Vector, signals: Array) -> Array:
+    """Along the last axis, from rest. The denominator starts with 1."""
+    from scipy.signal import lfilter
+
+    if signals.size == 0:
+        return signals
+    if len(denominator) == signals.ndim == 1:
+        return np.convolve(signals, numerator)[: len(signals)]
+    # A second coefficient keeps scipy off its slow path for moving averages.
+    return np.asarray(lfilter(numerator, padded(denominator, max(len(denominator), 2)), signals))
+
+
+def lagged(signal: Vector, lag: int) -> Vector:
+    """With zeros before the signal starts."""
+    return np.concatenate((np.zeros(min(lag, len(signal))), signal[: max(len(signal) - lag, 0)]))

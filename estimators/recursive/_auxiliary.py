@@ -9,6 +9,7 @@ the auxiliary model does not explain; the instruments are their difference.
 import numpy as np
 
 from estimators.jit import Array, Indices, Matrix, Vector, lean_kernel
+from estimators.models.polynomials import from_roots, is_stable
 from estimators.recursive._history import FILLED, FIRST_OUTPUT, NOW, ONES, STILL, fill, gather
 
 # Rows of `pair`. `progress` holds the mean leverage of each, then the samples since the input first moved.
@@ -32,7 +33,7 @@ DISTRUST_SHARE, DISTRUST_MEMORY = 0.8, 50.0
 def new_state(size: int, na: int, longest: int) -> dict[str, Array]:
     """For `size` parameters and prefilters of degree up to `longest`."""
     auxiliary, filters = np.zeros(size), np.zeros((TRIAL + 1, longest))
-    filters[A, :na] = np.atleast_1d(np.poly([FIRST_POLE] * na))[1:]
+    filters[A, :na] = from_roots([FIRST_POLE] * na)[1:]
     auxiliary[:na] = -filters[A, :na]
     states = np.zeros((4, size + 1, longest + 1))
     return {
@@ -41,20 +42,6 @@ def new_state(size: int, na: int, longest: int) -> dict[str, Array]:
         "states": states,
         "progress": np.array([1.0, 1.0, 0.0]),
     }
-
-
-@lean_kernel
-def is_stable(tail: Vector) -> bool:
-    """Schur and Cohn's test of 1 + tail, which it overwrites."""
-    for m in range(len(tail) - 1, -1, -1):
-        k = tail[m]
-        if not abs(k) < 1:
-            return False
-        for i in range((m + 1) // 2):
-            first, second = tail[i], tail[m - 1 - i]
-            tail[i] = (first - k * second) / (1 - k * k)
-            tail[m - 1 - i] = (second - k * first) / (1 - k * k)
-    return True
 
 
 @lean_kernel

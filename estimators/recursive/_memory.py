@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from estimators.checks import MAX_PARAMETERS
+from estimators.forgetting import ADAPTIVE, CONSTANT_TRACE, DIRECTIONAL, START_UP, WINDOW
 from estimators.jit import Array, Vector, lean_kernel
 from estimators.recursive._ud import GAIN, RESIDUALS, SAMPLE, WORKING_ROWS, absorb, project, reset, trace
 
 # Entries of `rule`. SETTING and RATE mean what each kind needs; PATIENCE is in samples.
 KIND, FACTOR, SETTING, RATE, PATIENCE, CEILING, PRIOR = range(7)
-EXPONENTIAL, WINDOW, START_UP, ADAPTIVE, CONSTANT_TRACE, DIRECTIONAL = range(6)
 # Entries of `memory`: the samples learned from, their number after discounting, and the usual noise variance.
 COUNT, WEIGHT, USUAL = range(3)
 

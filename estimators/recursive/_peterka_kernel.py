@@ -13,6 +13,7 @@ separate *groups*; each group has its own *members*, the filters of the bank.
 
 import numpy as np
 
+from estimators.forgetting import WINDOW
 from estimators.jit import Array, Indices, Matrix, Vector, lean_kernel
 from estimators.recursive._history import FILLED, NOW, ONES, STILL, fill, gather, push
 from estimators.recursive._memory import (
@@ -21,7 +22,6 @@ from estimators.recursive._memory import (
     PATIENCE,
     SETTING,
     WEIGHT,
-    WINDOW,
     learn,
     next_factor,
     noise_variance,

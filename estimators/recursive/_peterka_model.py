@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators.jit import Array, Indices, Matrix, Vector
-from estimators.models.polynomials import spectral_factor
+from estimators.models.spectra import spectral_factor
 
 
 def narrow(mean: Vector, root: Matrix, spans: list[Indices], length: int) -> Vector:

@@ -18,7 +18,7 @@ from estimators.recursive._auxiliary import (
 )
 from estimators.recursive._history import NOW, ONES, STILL, fill, gather, new_history, push, report
 from estimators.recursive._kalman import BETA, contain, correct, spread, walk
-from estimators.recursive._regression import PATIENCE, VARIANCE, Equation, average_in, new_average
+from estimators.recursive.equation import PATIENCE, VARIANCE, Equation, average_in, new_average
 from estimators.recursive.estimator import Recursive
 from estimators.recursive.walk import Walks, initial_state, ratios, walk_table, with_ratios
 

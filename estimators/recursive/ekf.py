@@ -13,7 +13,7 @@ from estimators.checks import MAX_ORDER, positive, whole
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
 from estimators.models.model import Model
 from estimators.models.model_matrix import ModelMatrix
-from estimators.models.polynomials import autocovariance, spectral_factor
+from estimators.models.spectra import autocovariance, spectral_factor
 from estimators.recursive._history import (
     FIRST_OUTPUT,
     LARGEST,
@@ -28,7 +28,7 @@ from estimators.recursive._history import (
     report,
 )
 from estimators.recursive._kalman import contain, correct, spread
-from estimators.recursive._regression import COUNT, PATIENCE, VARIANCE, Equation, average_in, new_average
+from estimators.recursive.equation import COUNT, PATIENCE, VARIANCE, Equation, average_in, new_average
 from estimators.recursive.estimator import Recursive
 from estimators.recursive.walk import ratios
 

@@ -10,7 +10,7 @@ from estimators.jit import Array, Indices, Vector, lean_kernel
 from estimators.models.model import Model
 from estimators.models.model_matrix import ModelMatrix
 from estimators.recursive._history import FIRST_OUTPUT, LARGEST, PULL, fill, gather, new_history, push, report
-from estimators.recursive._regression import VARIANCE, Equation, average_in, new_average, number_type
+from estimators.recursive.equation import VARIANCE, Equation, average_in, new_average, number_type
 from estimators.recursive.estimator import Recursive
 
 STEP, FLOOR = 0, 1  # entries of `rule`; a floor of 0 means no normalisation

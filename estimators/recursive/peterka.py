@@ -21,11 +21,11 @@ from estimators.models.model_matrix import ModelMatrix
 from estimators.recursive import _history, _ud
 from estimators.recursive._history import CONSTANT, FIRST_OUTPUT, NOW, Tap, lags
 from estimators.recursive._memory import WEIGHT, new_blocks, new_memory
-from estimators.recursive._peterka_forecast import Forecast, look_ahead
 from estimators.recursive._peterka_kernel import PROBABILITY, advance
 from estimators.recursive._peterka_model import decouple, narrow
-from estimators.recursive._peterka_noise import banded, candidate_noises
 from estimators.recursive.estimator import Recursive, as_model
+from estimators.recursive.peterka_forecast import Forecast, look_ahead
+from estimators.recursive.peterka_noise import banded, candidate_noises
 
 Transform = Literal["level", "difference", "log_ratio", "increments"]
 TRANSFORMS = ("level", "difference", "log_ratio", "increments")

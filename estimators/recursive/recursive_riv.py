@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.checks import MAX_ORDER, whole
-from estimators.forgetting import Forgetting, as_rule
+from estimators.forgetting import WINDOW, Forgetting, as_rule
 from estimators.jit import Array, Indices, Matrix, Vector, lean_kernel
 from estimators.models.model import Model
 from estimators.models.model_matrix import ModelMatrix
-from estimators.models.polynomials import monic
+from estimators.models.polynomials import is_stable, monic
 from estimators.recursive import _ud
 from estimators.recursive._auxiliary import (
     FOLLOW,
@@ -26,7 +26,6 @@ from estimators.recursive._auxiliary import (
     blend,
     follow,
     instrument,
-    is_stable,
     new_state,
     restart,
 )
@@ -48,15 +47,14 @@ from estimators.recursive._memory import (
     KIND,
     PATIENCE,
     WEIGHT,
-    WINDOW,
     learn,
     new_blocks,
     new_memory,
     next_factor,
     noise_variance,
 )
-from estimators.recursive._regression import Equation
 from estimators.recursive._ud import RESIDUALS, SAMPLE, project
+from estimators.recursive.equation import Equation
 from estimators.recursive.estimator import Recursive
 
 NA, NC, ND = range(3)  # entries of `orders`

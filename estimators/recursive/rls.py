@@ -21,8 +21,8 @@ from estimators.recursive._memory import (
     next_factor,
     noise_variance,
 )
-from estimators.recursive._regression import Equation, number_type
 from estimators.recursive._ud import RESIDUALS, SAMPLE, project
+from estimators.recursive.equation import Equation, number_type
 from estimators.recursive.estimator import Recursive
 
 

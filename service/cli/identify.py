@@ -105,9 +105,9 @@ def identify(
     for path in logs:
         check_unpacked_size(path)
 
+    from estimators.batch.log_search import FixedOrders
     from service.offline.identify.command import Destinations, run
-    from service.offline.identify.fitting import Options
-    from service.offline.identify.search import Structure
+    from service.offline.identify.fitting import FitOptions
     from service.offline.logs import ReadOptions
 
     reading = ReadOptions(
@@ -122,8 +122,8 @@ def identify(
         first=first,
         last=last,
     )
-    structure = Structure(na, nb, nc, nd, tuple(delay or ()))
-    options = Options(
+    structure = FixedOrders(na, nb, nc, nd, tuple(delay or ()))
+    options = FitOptions(
         estimator.lower(),
         structure,
         validate,

@@ -21,7 +21,7 @@ SUGGESTED_PATHS = 5
 
 
 @dataclass
-class Finding:
+class SignalFinding:
     loop: str
     settings: LoopSettings
     subscription: Subscription

@@ -7,7 +7,7 @@ import asyncio
 
 from service.config.settings import Settings
 from service.mqtt.client import LinkError, client_class, make_login
-from service.mqtt.findings import ENOUGH_READINGS, Finding
+from service.mqtt.findings import ENOUGH_READINGS, SignalFinding
 from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.payloads import Payload
 from service.mqtt.sparkplug.host import require_library
@@ -18,22 +18,22 @@ from service.mqtt.subscriptions import TOPICS_A_PACKET
 BIRTH_WAIT = 1.0
 
 
-def _enough(finding: Finding) -> bool:
+def _enough(finding: SignalFinding) -> bool:
     return finding.subscription.overheard or finding.messages >= (
         ENOUGH_READINGS + 1 if finding.measured else 1
     )
 
 
-async def survey(settings: Settings, seconds: float) -> list[Finding]:
+async def survey(settings: Settings, seconds: float) -> list[SignalFinding]:
     """Listen for `seconds`, or until every topic has shown enough. Raises LinkError."""
     require_library(settings)
     findings = [
-        Finding(name, loop, subscription)
+        SignalFinding(name, loop, subscription)
         for name, loop in settings.loops.items()
         for subscription in loop_subscriptions(loop)
     ]
     nodes = EdgeNodes(settings, findings)
-    by_topic: dict[str, list[Finding]] = {}
+    by_topic: dict[str, list[SignalFinding]] = {}
     for finding in findings:
         by_topic.setdefault(finding.subscription.topic_filter, []).append(finding)
     events = asyncio.get_running_loop()

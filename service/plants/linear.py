@@ -44,13 +44,13 @@ def _stretched(polynomial: Vector, factor: float) -> tuple[Vector, float]:
 
 def at_sample_time(model: Model, sample_time: float) -> Model:
     """For a model that is a whole number of times slower. Its step response is joined by straight lines."""
-    stride = round(model.sample_time / sample_time)
-    if stride == 1:
+    decimation = round(model.sample_time / sample_time)
+    if decimation == 1:
         return model
-    a = np.zeros(stride * (len(model.a) - 1) + 1)
-    a[::stride] = model.a
-    b = np.repeat(model.b, stride) / stride
-    return Model(a, b, delay=stride * (model.delay - 1) + 1, sample_time=sample_time)
+    a = np.zeros(decimation * (len(model.a) - 1) + 1)
+    a[::decimation] = model.a
+    b = np.repeat(model.b, decimation) / decimation
+    return Model(a, b, delay=decimation * (model.delay - 1) + 1, sample_time=sample_time)
 
 
 def settles(model: Model) -> bool:
@@ -96,10 +96,10 @@ class LinearPlant:
     ) -> None:
         self._model, self._sample_time = model, sample_time
         self._inputs, self._levels = balance
-        stride = round(model.sample_time / sample_time)
+        decimation = round(model.sample_time / sample_time)
         self._rows = [
             [
-                _Channel(each, value - rest, stride * (each.delay + len(each.b)) + spare_delay)
+                _Channel(each, value - rest, decimation * (each.delay + len(each.b)) + spare_delay)
                 for each, value, rest in zip(row, start, self._inputs, strict=True)
             ]
             for row in model.channels

@@ -41,7 +41,7 @@ _Polynomial = Annotated[list[float], Field(min_length=1, max_length=MAX_COEFFICI
 _Monic = Annotated[_Polynomial, AfterValidator(_starts_with_one)]
 
 
-class _Channel(BaseModel):
+class _StoredChannel(BaseModel):
     # A misspelt `delay` must not quietly become another plant.
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
@@ -160,7 +160,7 @@ def _channel(fields: Any, where: str) -> Model:
     if not isinstance(fields, dict):
         raise ModelFileError(f"{where} must be an object with `a`, `b`, `delay` and `sample_time`")
     try:
-        return Model.from_dict(_Channel.model_validate(fields).model_dump())
+        return Model.from_dict(_StoredChannel.model_validate(fields).model_dump())
     except ValidationError as error:
         problems = (
             f"{'.'.join(map(str, (where, *problem['loc'])))}: {problem['msg'].removeprefix('Value error, ')}"

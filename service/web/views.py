@@ -25,7 +25,7 @@ SPARK_ROWS, SPARK_STEP, SPARK_LEVELS = 240, 3, 10_000
 DIGITS = 6
 
 
-class Entry(NamedTuple):
+class FleetEntry(NamedTuple):
     """What the fleet table is filtered and sorted by."""
 
     name: str
@@ -36,7 +36,7 @@ class Entry(NamedTuple):
     """The largest share of its span by which a measurement is off its setpoint; -1 if none is known."""
 
 
-ORDERS: dict[str, Callable[[Entry], Any]] = {
+ORDERS: dict[str, Callable[[FleetEntry], Any]] = {
     "name": lambda entry: 0,
     "status": lambda entry: (entry.phase not in PROBLEM_PHASES, entry.group != "attention"),
     "mode": lambda entry: entry.mode,
@@ -52,13 +52,13 @@ def _tone(phase: str) -> str:
     return "commissioning" if phase == "commissioning" else "watching"
 
 
-def _entry(runner: Runner) -> Entry:
+def _entry(runner: Runner) -> FleetEntry:
     loop, phase = runner.loop, activity(runner.loop)[0]
     pairs = zip(loop.operator.setpoint, loop.measurements, strict=True)
     errors = [abs(setpoint - sensor.value) / sensor.span for setpoint, sensor in pairs]
     error = max(filter(isfinite, errors), default=-1.0)
     group = "attention" if runner.alarm or runner.health.oscillating else _tone(phase)
-    return Entry(runner.name, loop.operator.mode, phase, group, error)
+    return FleetEntry(runner.name, loop.operator.mode, phase, group, error)
 
 
 def _natural(name: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from service.config.settings import Settings
 from service.config.sparkplug import Address
 from service.mqtt.client import Client
-from service.mqtt.findings import Finding
+from service.mqtt.findings import SignalFinding
 from service.mqtt.loop_subscriptions import Subscription
 from service.mqtt.sparkplug.codec import encode_rebirth_request
 from service.mqtt.sparkplug.datatypes import TEMPLATE
@@ -20,9 +20,9 @@ LISTED_DEVICES = 200
 
 
 class EdgeNodes:
-    def __init__(self, settings: Settings, findings: list[Finding]) -> None:
+    def __init__(self, settings: Settings, findings: list[SignalFinding]) -> None:
         self._findings = [each for each in findings if each.subscription.sparkplug]
-        self._commands: list[tuple[Finding, MetricCommand]] = []
+        self._commands: list[tuple[SignalFinding, MetricCommand]] = []
         for name, loop in settings.loops.items():
             for table in (each for each in loop.command if each.sparkplug):
                 key = f"command.{table.name}" if table.name else "command"
@@ -33,7 +33,7 @@ class EdgeNodes:
                     subscription = Subscription(
                         key, table.topic or "", lambda _: None, True, table.address, table.metric
                     )
-                    findings.append(finding := Finding(name, loop, subscription))
+                    findings.append(finding := SignalFinding(name, loop, subscription))
                     self._findings.append(finding)
                 self._commands.append((finding, MetricCommand(table)))
         self._named = {each.subscription.sparkplug for each in self._findings if each.subscription.sparkplug}
@@ -62,7 +62,7 @@ class EdgeNodes:
             if self.host.sessions[node].should_ask(now):
                 client.publish(node.topic("CMD"), encode_rebirth_request(time.time_ns() // 1_000_000))
 
-    def conclude(self) -> list[Finding]:
+    def conclude(self) -> list[SignalFinding]:
         """Return one more finding for each node and device that was born, which lists its metrics."""
         for finding in self._findings:
             device = self.host.device(finding.subscription.sparkplug or Address("", ""))
@@ -74,10 +74,12 @@ class EdgeNodes:
         devices = map(self.host.device, sorted(self._named | self._seen))
         return [self._listed(each) for each in devices if each.tags]
 
-    def _listed(self, device: Device) -> Finding:
+    def _listed(self, device: Device) -> SignalFinding:
         subscription = Subscription("birth certificate", device.address.topic("BIRTH"), lambda _: None)
         text = "\n    ".join(["these metrics", *_listing(device)])
-        return Finding(str(device.address), self._findings[0].settings, subscription, messages=1, value=text)
+        return SignalFinding(
+            str(device.address), self._findings[0].settings, subscription, messages=1, value=text
+        )
 
 
 def _listing(device: Device) -> Iterator[str]:

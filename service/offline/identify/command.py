@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from service.errors import InputError
-from service.offline.identify.fitting import Options
+from service.offline.identify.fitting import FitOptions
 from service.offline.identify.loop_file import for_a_loop, loop_configuration
 from service.offline.identify.procedure import check_options, identify
 from service.offline.identify.result import Identification
@@ -41,7 +41,7 @@ def run(
     logs: Sequence[Path],
     columns: tuple[Sequence[str], Sequence[str]],
     reading: ReadOptions,
-    options: Options,
+    options: FitOptions,
     destinations: Destinations,
     print_json: bool,
 ) -> None:

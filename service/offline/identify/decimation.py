@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimators.batch.initial_guesses import scanned
+from estimators.batch.log_search import MAX_DELAY
+from estimators.batch.prediction_error import Problem
+from estimators.models.polynomials import ONE, filtered
 from service.errors import InputError
-from service.offline.identify.prediction_error import Problem, filtered
 from service.offline.identify.preparation import FEWEST_SAMPLES, block_means, busiest, changes, held, moves
-from service.offline.identify.search import MAX_DELAY
 from service.offline.identify.sketch import Pace, Sketch, sketch
-from service.offline.identify.starts import scanned
 from service.offline.logs import Log
 from service.offline.logs.pace import ROUND_PERIODS
 from service.offline.words import duration
@@ -63,14 +64,14 @@ def _keeping_quick_moves(log: Log, output: int, factor: int) -> float:
     u, y = held(log.u)[:, [moves(column) for column in log.u.T]], log.y[:, output]
     quick = np.zeros(factor + 1)
     quick[[0, -1]] = 1, -1
-    known = np.isfinite(filtered(quick, np.ones(1), y)) & (np.arange(len(y)) > factor)
+    known = np.isfinite(filtered(quick, ONE, y)) & (np.arange(len(y)) > factor)
     part = busiest(Problem((u - u[0]).T, np.nan_to_num(y), known), _QUICK_ROWS)
     part = replace(part, used=part.used & (np.arange(len(part.y)) > factor))
     if part.rows < FEWEST_SAMPLES:
         return factor
     found = scanned(part, [range(len(part.y) // 4)] * len(part.u), quick)
     moved, missed = (
-        filtered(quick, np.ones(1), each)[part.used] for each in (part.y, part.y - found.simulate(part.u))
+        filtered(quick, ONE, each)[part.used] for each in (part.y, part.y - found.simulate(part.u))
     )
     if missed.var() > (1 - _QUICK) * moved.var():
         return factor

@@ -57,13 +57,11 @@ def about_inputs(log: Log) -> Iterator[str]:
 
 def _is_one_tone(u: Vector) -> bool:
     """Then two earlier values, some way back, give the next."""
-    u, stride = u - u.mean(), max(len(u) // 37, 1)
-    past = np.column_stack((u[stride:-stride], u[: -2 * stride], np.ones(len(u) - 2 * stride)))
-    miss = u[2 * stride :] - past @ np.linalg.lstsq(past, u[2 * stride :])[0]
+    u, lag = u - u.mean(), max(len(u) // 37, 1)
+    past = np.column_stack((u[lag:-lag], u[: -2 * lag], np.ones(len(u) - 2 * lag)))
+    miss = u[2 * lag :] - past @ np.linalg.lstsq(past, u[2 * lag :])[0]
     return (
-        bool(miss.std() < 0.01 * u.std())
-        and len(np.unique(u)) > 4
-        and np.ptp(u[2 * stride :]) > 0.5 * np.ptp(u)
+        bool(miss.std() < 0.01 * u.std()) and len(np.unique(u)) > 4 and np.ptp(u[2 * lag :]) > 0.5 * np.ptp(u)
     )
 
 

@@ -7,31 +7,25 @@ from itertools import pairwise
 import numpy as np
 
 from estimators import Model
-from estimators.jit import Vector
-from service.offline.identify import methods
-from service.offline.identify.feedback import reacts_to_output
-from service.offline.identify.match import POOR_FIT, Match, held_out_fit
-from service.offline.identify.orders import HIGHEST_ORDER, Errors, raised, unfiltered
-from service.offline.identify.prediction_error import (
-    RADIUS,
-    Candidate,
-    Problem,
-    lagged,
-    radius,
-    stabilised,
-)
-from service.offline.identify.preparation import Scaled, busiest, moved_to, rows_to_fit, scale
-from service.offline.identify.result import Channel, OutputModel, Residuals, Stretch
-from service.offline.identify.search import (
+from estimators.batch.granger import reacts_to_output
+from estimators.batch.higher_orders import HIGHEST_ORDER, Errors, raised, unfiltered
+from estimators.batch.log_search import (
     MAX_NA,
     MAX_NB,
     MAX_NOISE_ORDER,
     Choice,
+    FixedOrders,
     Search,
-    Structure,
     choose,
     longest_delay,
 )
+from estimators.batch.prediction_error import RADIUS, BoxJenkins, Problem, stabilised
+from estimators.jit import Vector
+from estimators.models.polynomials import lagged, radius
+from service.offline.identify import methods
+from service.offline.identify.match import POOR_FIT, Match, held_out_fit
+from service.offline.identify.preparation import Scaled, busiest, moved_to, rows_to_fit, scale
+from service.offline.identify.result import Channel, OutputModel, Residuals, StretchModel
 from service.offline.logs import Log
 from service.offline.words import count, quoted
 
@@ -46,9 +40,9 @@ _MOST_STRETCHES, _SHORTEST_STRETCH = 12, 60
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     estimator: str = methods.DEFAULT
-    structure: Structure = field(default_factory=Structure)
+    structure: FixedOrders = field(default_factory=FixedOrders)
     validate: float = DEFAULT_SHARE
     track: bool = False
     compare_orders: bool = False
@@ -61,7 +55,7 @@ class Options:
 class OutputFitter:
     """`active` are the inputs that move; the others get a model of zero."""
 
-    def __init__(self, log: Log, output: int, active: list[int], rows: int, options: Options) -> None:
+    def __init__(self, log: Log, output: int, active: list[int], rows: int, options: FitOptions) -> None:
         self._log, self._active, self._rows, self._options = log, active, rows, options
         self._name = quoted(log.outputs[output].name)
         self._data: Scaled = scale(log, output, active)
@@ -152,16 +146,16 @@ class OutputFitter:
         # Under feedback only the prediction error is sound.
         closed = circumstances.least_delay > 0
 
-        def placed(candidate: Candidate, on: Problem) -> Candidate:
+        def placed(candidate: BoxJenkins, on: Problem) -> BoxJenkins:
             if part is early:
                 return on.levelled(candidate)
             return moved_to(on, candidate, lead_in=on is part or not circumstances.at_rest)
 
-        def matches(candidate: Candidate) -> list[Match]:
+        def matches(candidate: BoxJenkins) -> list[Match]:
             simulated = placed(candidate, early).simulate(data.u)
             return [Match.of(data.y[each], simulated[each]) for each in (judged & fitted, judged & ~fitted)]
 
-        def errors(candidate: Candidate) -> Errors:
+        def errors(candidate: BoxJenkins) -> Errors:
             tick()
             return Errors(*(each.error for each in matches(candidate)))
 
@@ -179,7 +173,7 @@ class OutputFitter:
             best = Search(problem, fixed, circumstances, tick).polished_noise(best)
         return Choice(best, closed), HIGHEST_ORDER
 
-    def _name_limits(self, problem: Problem, candidate: Candidate, highest: int) -> None:
+    def _name_limits(self, problem: Problem, candidate: BoxJenkins, highest: int) -> None:
         fixed, remarks = self._fixed, self._log.remarks
         longest = longest_delay(busiest(problem, SEARCH_ROWS))
         for position, branch in zip(self._active, candidate.branches, strict=True):
@@ -200,7 +194,7 @@ class OutputFitter:
                     f"The noise model of {self._name} is at the search's limit, --{flag} {MAX_NOISE_ORDER}."
                 )
 
-    def _by_other_method(self, problem: Problem, found: Candidate) -> Candidate:
+    def _by_other_method(self, problem: Problem, found: BoxJenkins) -> BoxJenkins:
         name, remarks, fixed = self._options.estimator, self._log.remarks, self._fixed
         candidate = methods.estimate(name, problem, self._data.known[: self._rows], found, fixed)
         if any(radius(branch.a) >= RADIUS for branch in candidate.branches):
@@ -224,7 +218,7 @@ class OutputFitter:
         candidate, data = choice.candidate, self._data
         variance = problem.loss(candidate) * data.output_scale**2
 
-        def models(of: Candidate) -> list[Model]:
+        def models(of: BoxJenkins) -> list[Model]:
             return [
                 Model(
                     branch.denominator,
@@ -258,10 +252,10 @@ class OutputFitter:
             candidate = moved_to(part, candidate, lead_in=True)
         if not choice.whitened:
             candidate = unfiltered(candidate)
-        rungs = Search(part, Structure(), self._data.circumstances, tick).ladder(candidate)
+        rungs = Search(part, FixedOrders(), self._data.circumstances, tick).ladder(candidate)
         return np.array([part.loss(rung) * self._data.output_scale**2 for rung in rungs])
 
-    def _drift(self, whole: Problem, choice: Choice) -> tuple[Stretch, ...]:
+    def _drift(self, whole: Problem, choice: Choice) -> tuple[StretchModel, ...]:
         """The same structure refitted to consecutive stretches, each long enough to show a response."""
         rows, memory = len(whole.y), max(branch.memory for branch in choice.candidate.branches)
         number = int(np.clip(rows // max(3 * memory, _SHORTEST_STRETCH), 2, _MOST_STRETCHES))
@@ -271,20 +265,20 @@ class OutputFitter:
             channels: tuple[Channel | None, ...] = (None,) * len(self._log.inputs)
             if part.rows > 3 * len(choice.candidate.parameters):
                 moving = part.u[:, part.used].std(axis=1) > 0.05
-                lively = {position for position, moves in zip(self._active, moving, strict=True) if moves}
-                if lively:
+                excited = {position for position, moves in zip(self._active, moving, strict=True) if moves}
+                if excited:
                     guess = (
                         moved_to(part, choice.candidate, lead_in=False)
                         if start > 2 * memory
                         else choice.candidate
                     )
                     refitted = self._channels(part, Choice(part.refined(part.levelled(guess)), True))
-                    channels = tuple(channel if n in lively else None for n, channel in enumerate(refitted))
-            stretches.append(Stretch(start, end, channels))
+                    channels = tuple(channel if n in excited else None for n, channel in enumerate(refitted))
+            stretches.append(StretchModel(start, end, channels))
         return tuple(stretches)
 
 
-def _residuals(problem: Problem, candidate: Candidate) -> Residuals:
+def _residuals(problem: Problem, candidate: BoxJenkins) -> Residuals:
     errors = np.zeros(len(problem.y))
     errors[problem.used] = problem.errors(
         moved_to(problem, candidate, lead_in=True) if len(problem.y) >= 10 * SEARCH_ROWS else candidate

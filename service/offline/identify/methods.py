@@ -8,14 +8,13 @@ from pydantic import TypeAdapter, ValidationError
 
 import estimators
 from estimators import Estimator, Model, ModelMatrix
+from estimators.batch.log_search import MAX_NA, FixedOrders
+from estimators.batch.prediction_error import BoxJenkins, Branch, Problem
 from estimators.forgetting import Exponential
-from estimators.jit import Matrix, Vector
+from estimators.jit import Mask, Matrix, Vector
 from service.config.estimators import EstimatorSettings, RlsSettings
 from service.errors import InputError
 from service.loop.estimator_table import BUILDERS, build_estimator
-from service.offline.identify.prediction_error import Branch, Candidate, Problem
-from service.offline.identify.search import MAX_NA, Structure
-from service.offline.logs.signals import Mask
 
 DEFAULT = "pem"
 _EN_BLOC = "riv"
@@ -27,7 +26,7 @@ def names() -> list[str]:
     return list(dict.fromkeys([DEFAULT, _EN_BLOC, *BUILDERS, _RECURSIVE_RIV]))
 
 
-def estimate(name: str, problem: Problem, known: Mask, found: Candidate, fixed: Structure) -> Candidate:
+def estimate(name: str, problem: Problem, known: Mask, found: BoxJenkins, fixed: FixedOrders) -> BoxJenkins:
     """The named method's model of `problem`, on its scale. `known` are the rows with real values."""
     try:
         if name == _EN_BLOC:
@@ -43,14 +42,14 @@ def estimate(name: str, problem: Problem, known: Mask, found: Candidate, fixed: 
         Branch(model.a, model.b, model.delay, old.lead_in)
         for model, old in zip(models, found.branches, strict=True)
     )
-    return Candidate(tuple(branches), 0.0, models[0].c, models[0].d)
+    return BoxJenkins(tuple(branches), 0.0, models[0].c, models[0].d)
 
 
 def _row(model: Model | ModelMatrix) -> tuple[Model, ...]:
     return (model,) if isinstance(model, Model) else model.channels[0]
 
 
-def _en_bloc(problem: Problem, known: Mask, found: Candidate, fixed: Structure) -> tuple[Model, ...]:
+def _en_bloc(problem: Problem, known: Mask, found: BoxJenkins, fixed: FixedOrders) -> tuple[Model, ...]:
     # The method needs an unbroken record. The default model bridges the holes in the output.
     rows = np.arange(len(known))
     simulated = found.simulate(problem.u)
@@ -68,7 +67,7 @@ def _en_bloc(problem: Problem, known: Mask, found: Candidate, fixed: Structure) 
 
 
 def _recursive(
-    name: str, problem: Problem, known: Mask, found: Candidate, fixed: Structure
+    name: str, problem: Problem, known: Mask, found: BoxJenkins, fixed: FixedOrders
 ) -> tuple[Model, ...]:
     # Inputs are shifted so that each acts after one sample, which also lets a delay be 0.
     chooses = name in _CHOOSE_THEIR_DELAY and not fixed.delays and len(found.branches) == 1
@@ -115,7 +114,7 @@ def _shifted(signal: Vector, rows: int) -> Vector:
     return padded[abs(rows) - rows :][: len(signal)]
 
 
-def _settings(name: str, found: Candidate, fixed: Structure, chooses_delay: bool) -> EstimatorSettings:
+def _settings(name: str, found: BoxJenkins, fixed: FixedOrders, chooses_delay: bool) -> EstimatorSettings:
     orders = [len(branch.denominator) - 1 for branch in found.branches]
     # One denominator shared by all inputs has the poles of each.
     na = max(min(sum(orders), MAX_NA), *orders) if fixed.na is None else fixed.na

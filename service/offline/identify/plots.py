@@ -24,7 +24,7 @@ from service.offline.charts import (
     trace,
 )
 from service.offline.identify.features import gain_or_slope, response_time, settling_samples
-from service.offline.identify.proposal import Trial
+from service.offline.identify.proposal import Preview
 from service.offline.identify.result import Channel, Identification
 from service.offline.logs import Label, Log
 from service.offline.page import Chart
@@ -221,7 +221,7 @@ def drift(found: Identification) -> Chart:
     return finished(figure, "Gain and response time in consecutive stretches of the log")
 
 
-def closed_loop(log: Log, trials: list[Trial]) -> Chart:
+def closed_loop(log: Log, trials: list[Preview]) -> Chart:
     first = trials[0]
     labels = log.outputs + log.inputs[: first.u.shape[1]]
     figure, grid = panels(len(labels), height=1.7, share_x=True)

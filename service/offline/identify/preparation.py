@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.jit import Matrix, Vector
-from service.offline.identify.prediction_error import Candidate, Problem
-from service.offline.identify.search import MAX_NOISE_ORDER, Circumstances
+from estimators.batch.log_search import MAX_NOISE_ORDER, Circumstances
+from estimators.batch.prediction_error import BoxJenkins, Problem
+from estimators.jit import Indices, Mask, Matrix, Vector
 from service.offline.logs import Log
-from service.offline.logs.signals import Indices, Mask
 
 FEWEST_SAMPLES = 20
 # Rows at the start that still show inputs from before the log, at most.
@@ -194,7 +193,7 @@ def busiest(problem: Problem, rows: int) -> Problem:
     return problem.excerpt(start + _BURN_IN, start + rows, _BURN_IN) if start else problem.excerpt(0, rows, 0)
 
 
-def moved_to(problem: Problem, candidate: Candidate, lead_in: bool) -> Candidate:
+def moved_to(problem: Problem, candidate: BoxJenkins, lead_in: bool) -> BoxJenkins:
     """The same dynamics on other rows, which start from another state."""
     branches = (replace(b, lead_in=0.0 if lead_in or b.integrating else None) for b in candidate.branches)
     return problem.levelled(replace(candidate, branches=tuple(branches)))

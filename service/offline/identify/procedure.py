@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from service.errors import InputError
 from service.offline.identify import diagnostics, methods
 from service.offline.identify.decimation import decimated, suitable_factor
-from service.offline.identify.fitting import Options, OutputFitter
+from service.offline.identify.fitting import FitOptions, OutputFitter
 from service.offline.identify.preparation import FEWEST_SAMPLES, as_logged, from_rest, moves, rows_to_fit
 from service.offline.identify.result import Identification, LeftOut
 from service.offline.identify.screening import screened
@@ -17,7 +17,7 @@ Progress = Callable[[int, int], None]
 """Called with the output being fitted and the structures tried for it so far."""
 
 
-def check_options(options: Options, inputs: int) -> None:
+def check_options(options: FitOptions, inputs: int) -> None:
     if options.estimator not in methods.names():
         raise InputError(
             f"--estimator {quoted(options.estimator)} is unknown; choose from {', '.join(methods.names())}"
@@ -29,10 +29,10 @@ def check_options(options: Options, inputs: int) -> None:
 
 
 def identify(
-    log: Log, options: Options | None = None, progress: Progress = lambda *_: None
+    log: Log, options: FitOptions | None = None, progress: Progress = lambda *_: None
 ) -> Identification:
     """Warnings are added to the remarks of `log`. The result holds the log as it was fitted."""
-    options = options or Options()
+    options = options or FitOptions()
     check_options(options, len(log.inputs))
     log, left_out = _prepared(log, options)
     active = [position for position, column in enumerate(log.u.T) if moves(column)]
@@ -64,7 +64,7 @@ def identify(
     return found
 
 
-def _prepared(log: Log, options: Options) -> tuple[Log, tuple[LeftOut, ...]]:
+def _prepared(log: Log, options: FitOptions) -> tuple[Log, tuple[LeftOut, ...]]:
     """Without its bad stretches, at a pace that suits the plant, and from rest if that was stated."""
     _check_length(log)
     if options.before:
@@ -104,7 +104,7 @@ def _supports_a_model(log: Log) -> bool:
     return not still
 
 
-def _check_size(options: Options, rows: int, inputs: int) -> None:
+def _check_size(options: FitOptions, rows: int, inputs: int) -> None:
     fixed = options.structure
     unknowns = inputs * ((fixed.na or 0) + (fixed.nb or 1)) + (fixed.nc or 0) + (fixed.nd or 0) + 1
     if rows < (needed := 3 * unknowns + max(fixed.delays, default=0)):

@@ -24,7 +24,7 @@ Policy = Callable[[Vector, Vector, Vector], Vector]
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Preview:
     """Changes from the start, in engineering units: a step of each setpoint in turn, then a load."""
 
     name: str
@@ -47,7 +47,7 @@ class Proposer:
         slowest = max(settling_samples(each) // 3 + 8 * each.delay for row in self._plant for each in row)
         self._turn = int(np.clip(slowest, _SHORTEST_TURN, _LONGEST_TURN))
 
-    def loop(self) -> Trial:
+    def loop(self) -> Preview:
         """The loop's default design. Raises `DesignError` where there is none."""
         outputs, inputs = self._model.shape
         if self._commands < outputs:
@@ -72,7 +72,7 @@ class Proposer:
             "selftune", margins, lambda y, u, w: tuner.control(y, np.append(u, still), w, learn=False)
         )
 
-    def pid(self) -> Trial:
+    def pid(self) -> Preview:
         """For one output. Raises `DesignError` where there is none."""
         channel = self._plant[0][0]
         law = controllers.pid(channel)
@@ -83,7 +83,7 @@ class Proposer:
         )
         return replace(trial, gains=law.pid and law.pid.rescaled(self._output_spans[0], self._input_spans[0]))
 
-    def _trial(self, name: str, margins: Margins, policy: Policy) -> Trial:
+    def _trial(self, name: str, margins: Margins, policy: Policy) -> Preview:
         outputs, turn, lead = len(self._plant), self._turn, self._turn // 10
         length = lead + (outputs + 1) * turn
         reach = np.array([[channel.step_response(turn)[-1] for channel in row] for row in self._plant])
@@ -102,7 +102,7 @@ class Proposer:
             u[now] = policy(y[now] + _MIDDLE, u[now - 1] + _MIDDLE, setpoints[now] + _MIDDLE) - _MIDDLE
             felt[now] = u[now] + load[now]
         spans = self._output_spans
-        return Trial(name, margins, setpoints * spans, y * spans, u * self._input_spans[: self._commands])
+        return Preview(name, margins, setpoints * spans, y * spans, u * self._input_spans[: self._commands])
 
 
 def _next_output(model: Model, past_y: Vector, past_u: Vector) -> float:

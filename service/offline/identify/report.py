@@ -8,7 +8,7 @@ from controllers import DesignError
 from estimators import ModelMatrix
 from service.offline.charts import styled
 from service.offline.identify import plots
-from service.offline.identify.proposal import Proposer, Trial
+from service.offline.identify.proposal import Preview, Proposer
 from service.offline.identify.result import Identification, Residuals
 from service.offline.identify.summary import channel_facts, output_facts, overview, span
 from service.offline.logs import Log
@@ -90,7 +90,7 @@ def _controller_section(log: Log, model: ModelMatrix) -> Section:
     proposer = Proposer(log, model)
     designs = [("No loop can be designed", proposer.loop)]
     designs += [("No PID can be tuned", proposer.pid)] if len(log.outputs) == 1 else []
-    trials: list[Trial] = []
+    trials: list[Preview] = []
     blocks: list[Block] = []
     for refusal, design in designs:
         try:
@@ -109,7 +109,7 @@ def _controller_section(log: Log, model: ModelMatrix) -> Section:
     return Section("Proposed controller", blocks)
 
 
-def _trial_facts(log: Log, trial: Trial) -> Facts:
+def _trial_facts(log: Log, trial: Preview) -> Facts:
     margins = trial.margins
     rows = {
         "Gain margin": f"{figure(margins.gain)} times" if math.isfinite(margins.gain) else "unlimited",

@@ -39,7 +39,7 @@ class Channel:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class StretchModel:
     """The model refitted to rows `start` to `end`; a channel is None where its input was still."""
 
     start: int
@@ -67,7 +67,7 @@ class OutputModel:
     residuals: Residuals
     loss_by_order: Vector
     """The error variance of the best model of each order from 1. Empty unless asked for."""
-    drift: tuple[Stretch, ...]
+    drift: tuple[StretchModel, ...]
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from estimators.jit import Matrix, Vector
+from estimators.jit import Indices, Mask, Matrix, Vector
 from service.offline.identify.preparation import held, moves
 from service.offline.identify.sketch import Sketch, sketch
 from service.offline.logs import Log
-from service.offline.logs.signals import Indices, Mask
 from service.offline.words import count, quoted
 
 # What a failed sensor gives even within its range: nothing, and a DS18B20's value at power-on.

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimators.batch.log_search import Circumstances, FixedOrders, Search
+from estimators.batch.prediction_error import BoxJenkins, Branch, Problem
 from estimators.jit import Matrix, Vector
-from service.offline.identify.prediction_error import Branch, Candidate, Problem
 from service.offline.identify.preparation import block_means, busiest, held, moved_to, moves
-from service.offline.identify.search import Circumstances, Search, Structure
 
 # Rows that one pace is fitted on, and how much finer the next pace is.
 _ROWS, _FINER = 1500, 6
-_STRUCTURE = Structure(na=2, nb=2, nc=0, nd=0)
+_STRUCTURE = FixedOrders(na=2, nb=2, nc=0, nd=0)
 _FEWEST_ROWS = 16
 # An input matters if its response deviates by this share of the output's deviation.
 _MATTERS = 0.15
@@ -45,38 +45,38 @@ def sketch(u: Matrix, y: Vector) -> Sketch:
     u = held(u)[:, [moves(column) for column in u.T]]
     if not u.size or known.sum() < _FEWEST_ROWS or not moves(y):
         return best
-    size, stride = best.error, -(-len(y) // _ROWS)
+    size, decimation = best.error, -(-len(y) // _ROWS)
     u, y = (u - u[0]) / u.std(axis=0), (y - level) / size
     while True:
-        simulated, explained, paces = _at_stride(u, y, stride)
+        simulated, explained, paces = _decimated(u, y, decimation)
         error = float(np.sqrt(np.mean((y - simulated)[known] ** 2)))
         if error * size < best.error:
             best = Sketch(simulated * size + level, error * size, explained, paces)
-        if stride == 1:
+        if decimation == 1:
             return best
-        stride = max(stride // _FINER, 1)
+        decimation = max(decimation // _FINER, 1)
 
 
-def _at_stride(u: Matrix, y: Vector, stride: int) -> tuple[Vector, float, tuple[Pace, ...]]:
-    inputs, output = block_means(u, stride), block_means(y[:, None], stride, centred=True)[:, 0]
+def _decimated(u: Matrix, y: Vector, decimation: int) -> tuple[Vector, float, tuple[Pace, ...]]:
+    inputs, output = block_means(u, decimation), block_means(y[:, None], decimation, centred=True)[:, 0]
     whole = Problem(np.ascontiguousarray(inputs.T), np.nan_to_num(output), np.isfinite(output))
     part = busiest(whole, 2 * _ROWS)
     if part.rows < _FEWEST_ROWS:
         return np.zeros(len(y)), 0.0, ()
     found = Search(part, _STRUCTURE, Circumstances(), lambda: None).best()
     found = found if part is whole else moved_to(whole, found, lead_in=True)
-    simulated = np.interp(np.arange(len(y)), stride * np.arange(len(output)), found.simulate(whole.u))
+    simulated = np.interp(np.arange(len(y)), decimation * np.arange(len(output)), found.simulate(whole.u))
     return (
         simulated,
         1 - whole.simulation_loss(found) / (np.nanvar(output) + 1e-300),
-        _paces(found, whole, stride),
+        _paces(found, whole, decimation),
     )
 
 
-def _paces(found: Candidate, problem: Problem, stride: int) -> tuple[Pace, ...]:
+def _paces(found: BoxJenkins, problem: Problem, decimation: int) -> tuple[Pace, ...]:
     def pace(branch: Branch) -> Pace:
         step = np.abs(replace(branch, delay=0, lead_in=None).respond(np.ones(len(problem.y))))
-        return Pace(stride * branch.delay, stride * float(np.argmax(step >= 0.63 * step[-1])))
+        return Pace(decimation * branch.delay, decimation * float(np.argmax(step >= 0.63 * step[-1])))
 
     pairs = zip(found.branches, problem.u, strict=True)
     return tuple(pace(each) for each, u in pairs if replace(each, lead_in=None).respond(u).std() > _MATTERS)

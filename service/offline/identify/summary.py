@@ -15,7 +15,7 @@ from service.offline.identify.features import (
     starts_backwards,
     time_constants,
 )
-from service.offline.identify.result import COVERAGE, Channel, Identification, OutputModel, Stretch
+from service.offline.identify.result import COVERAGE, Channel, Identification, OutputModel, StretchModel
 from service.offline.logs import Label, Log
 from service.offline.words import count, duration, figure, quoted, time_scale
 
@@ -93,7 +93,7 @@ def overview(found: Identification) -> str:
     return f"{count(log.samples, 'sample')}{pace}; estimator {found.estimator}. Each ± is a 95% interval."
 
 
-def _numbers(log: Log, stretch: Stretch) -> tuple[int, int]:
+def _numbers(log: Log, stretch: StretchModel) -> tuple[int, int]:
     numbers = log.timeline.numbers
     return int(numbers[stretch.start]), int(numbers[stretch.end - 1])
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.jit import Matrix, Vector
+from estimators.jit import Mask, Matrix, Vector
 from service.offline.logs.pace import JITTER, find_ticks, round_period_below
-from service.offline.logs.signals import MAX_ROWS, LogError, Mask, ReadOptions, Remarks, Signal
+from service.offline.logs.signals import MAX_ROWS, LogError, ReadOptions, Remarks, Signal
 from service.offline.logs.timeline import Timeline
 from service.offline.words import count, duration, quoted
 

@@ -10,8 +10,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from estimators.jit import Vector
-from service.offline.logs.signals import Indices, LogError, Remarks
+from estimators.jit import Indices, Vector
+from service.offline.logs.signals import LogError, Remarks
 from service.offline.words import count, quoted
 
 MISSING = frozenset(

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.jit import Vector
+from estimators.jit import Mask, Vector
 from service.offline.logs.cells import tidy
 from service.offline.logs.layout import Column
-from service.offline.logs.signals import LogError, Mask, Request
+from service.offline.logs.signals import FileRequest, LogError
 from service.offline.words import quoted
 
 MINUTE, HOUR, DAY = 60.0, 3600.0, 86400.0
@@ -34,7 +34,7 @@ def parse_clock(cells: Sequence[str]) -> Vector:
     return np.fromiter(map(seconds, cells), np.float64, len(cells))
 
 
-def clock_as_seconds(column: Column, cells: Sequence[str], request: Request) -> tuple[Vector, bool]:
+def clock_as_seconds(column: Column, cells: Sequence[str], request: FileRequest) -> tuple[Vector, bool]:
     """A time that runs on, and whether the cells are minutes and seconds."""
     clock = parse_clock(cells)
     known = np.isfinite(clock)
@@ -63,7 +63,7 @@ def _path(clock: Vector, known: Mask, period: float) -> float:
     return float(np.abs(np.diff(_running_on(clock, known, period)[known])).sum())
 
 
-def _means_minutes(column: Column, seconds: Vector, example: str, request: Request) -> bool:
+def _means_minutes(column: Column, seconds: Vector, example: str, request: FileRequest) -> bool:
     """`seconds` are the cells read as minutes and seconds."""
     options, remarks = request.options, request.remarks
     if options.time_unit:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from service.offline.logs.cells import Kind, kind_of
-from service.offline.logs.grid import HEAD_ROWS, Grid, Row
+from service.offline.logs.grid import HEAD_ROWS, CellGrid, Row
 from service.offline.logs.signals import LogError
 from service.offline.logs.text import Text
 
@@ -15,7 +15,7 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _ARROW = " -> "
 
 
-def open_delimited(text: Text) -> Grid:
+def open_delimited(text: Text) -> CellGrid:
     head = list(islice(filter(str.strip, text.lines()), HEAD_ROWS))
     stamped = sum(kind_of(line.partition(_ARROW)[0]) is Kind.CLOCK for line in head if _ARROW in line)
     monitor = 2 * stamped > len(head)
@@ -25,7 +25,7 @@ def open_delimited(text: Text) -> Grid:
         lines = (line.replace(_ARROW, separator, 1) for line in text.lines()) if monitor else text.lines()
         return _split(lines, separator)
 
-    return Grid(
+    return CellGrid(
         rows=rows,
         description=f"{text.encoding_name} text parted by {_SEPARATORS[separator]}",
         semicolons=separator == ";",

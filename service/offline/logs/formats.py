@@ -10,7 +10,7 @@ from service.offline.logs.matlab import Matlab, is_matlab
 from service.offline.logs.names import closest_matches, column_number, positions
 from service.offline.logs.recorded import open_recorded
 from service.offline.logs.records import Records, find_dialect
-from service.offline.logs.signals import MAX_BYTES, LogError, Request, Source
+from service.offline.logs.signals import MAX_BYTES, FileRequest, LogError, Source
 from service.offline.logs.table import open_table
 from service.offline.logs.text import Text, open_text
 from service.offline.logs.workbook import is_workbook, open_workbook
@@ -19,7 +19,7 @@ from service.storage.recording import is_segment
 _START = 512  # bytes; a tar archive's mark lies this deep
 
 
-def _open_lines(request: Request) -> Source:
+def _open_lines(request: FileRequest) -> Source:
     text = open_text(request)
     dialect, has_names = find_dialect(text, request.wanted)
     if dialect and not _is_table(text, request, has_names):
@@ -27,7 +27,7 @@ def _open_lines(request: Request) -> Source:
     return open_table(open_delimited(text), request)
 
 
-def _is_table(text: Text, request: Request, records_have_names: bool) -> bool:
+def _is_table(text: Text, request: FileRequest, records_have_names: bool) -> bool:
     """For lines that read as records too: a table may have `mode=2` in it, or be time, tag and value."""
     try:
         layout = find_layout(open_delimited(text), request)
@@ -45,7 +45,7 @@ def _is_table(text: Text, request: Request, records_have_names: bool) -> bool:
 
 # A new format is one line here: a test of the file's first bytes, and what opens it as a `Source`.
 # The first test that passes decides.
-FORMATS: tuple[tuple[Callable[[bytes], bool], Callable[[Request], Source]], ...] = (
+FORMATS: tuple[tuple[Callable[[bytes], bool], Callable[[FileRequest], Source]], ...] = (
     (is_segment, open_recorded),
     (is_workbook, lambda request: open_table(open_workbook(request), request)),
     (is_matlab, Matlab),
@@ -53,7 +53,7 @@ FORMATS: tuple[tuple[Callable[[bytes], bool], Callable[[Request], Source]], ...]
 )
 
 
-def open_source(request: Request) -> Source:
+def open_source(request: FileRequest) -> Source:
     path = request.path
     if path.is_dir():
         return open_recorded(request)

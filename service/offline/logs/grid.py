@@ -11,7 +11,7 @@ HEAD_ROWS = 400
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     rows: Callable[[], Iterator[Row]]
     """Reads the file from its start. Rows with nothing in them are left out."""
     description: str

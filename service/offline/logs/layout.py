@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from service.offline.logs.cells import Kind, kind_of, tidy
-from service.offline.logs.grid import HEAD_ROWS, Grid, Row
+from service.offline.logs.grid import HEAD_ROWS, CellGrid, Row
 from service.offline.logs.names import closest_matches, column_number, folded, split_unit
-from service.offline.logs.signals import MAX_NAMES, LogError, Request
+from service.offline.logs.signals import MAX_NAMES, FileRequest, LogError
 from service.offline.words import count, plain, quoted
 
 _UNIT = re.compile(
@@ -50,7 +50,7 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(text))
 
 
-def find_layout(grid: Grid, request: Request) -> Layout:
+def find_layout(grid: CellGrid, request: FileRequest) -> Layout:
     head = [(line, [cell.strip() for cell in cells]) for line, cells in islice(grid.rows(), HEAD_ROWS)]
     if not head:
         raise LogError("the file is empty")
@@ -121,7 +121,7 @@ def _first_data_row(kinds: list[list[Kind]], usual: list[Kind]) -> int | None:
     return None
 
 
-def _uncommented(cells: list[str], grid: Grid) -> list[str]:
+def _uncommented(cells: list[str], grid: CellGrid) -> list[str]:
     """numpy, Octave and MATLAB write the header as a comment."""
     if grid.positional and cells[0] in ("#", "%", "//"):
         return cells[1:] or [""]
@@ -152,7 +152,7 @@ def _header(above: list[Row], usual: list[Kind], wanted: tuple[str, ...]) -> Row
     return max(named, key=merit, default=None)
 
 
-def _lined_up(header: Row, usual: list[Kind], grid: Grid) -> list[str]:
+def _lined_up(header: Row, usual: list[Kind], grid: CellGrid) -> list[str]:
     line, names = header[0], list(header[1])
     width = max(column for column, kind in enumerate(usual) if kind is not Kind.MISSING) + 1
     if grid.positional:

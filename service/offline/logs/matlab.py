@@ -12,9 +12,9 @@ from scipy.io.matlab import MatlabOpaque
 from estimators.jit import Vector
 from service.offline.archives import check_unpacked_size
 from service.offline.logs.cells import cell_text
-from service.offline.logs.grid import HEAD_ROWS, Grid, Row
+from service.offline.logs.grid import HEAD_ROWS, CellGrid, Row
 from service.offline.logs.layout import Layout, column_of
-from service.offline.logs.signals import MAX_NAMES, MAX_ROWS, LogError, Request, Signal, too_many_rows
+from service.offline.logs.signals import MAX_NAMES, MAX_ROWS, FileRequest, LogError, Signal, too_many_rows
 from service.offline.logs.table import read_columns
 from service.offline.logs.time_axis import stated_sample_time, time_columns
 from service.offline.words import count, plain
@@ -30,7 +30,7 @@ def is_matlab(start: bytes) -> bool:
 
 
 class Matlab:
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: FileRequest) -> None:
         self._request, self._has_objects = request, False
         check_unpacked_size(request.path)
         try:
@@ -104,6 +104,6 @@ class Matlab:
             return enumerate(map(list, zip(*cells, strict=True)), 1)
 
         layout, timed = self._layout(columns), list(range(1, len(columns)))
-        return read_columns(Grid(rows, ""), layout, self._request, [0], timed, sample_time=self._sample_time)[
-            0
-        ]
+        return read_columns(
+            CellGrid(rows, ""), layout, self._request, [0], timed, sample_time=self._sample_time
+        )[0]

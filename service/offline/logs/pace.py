@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from estimators.jit import Vector
-from service.offline.logs.signals import Indices
+from estimators.jit import Indices, Vector
 
 # A measured period within this share of a rounder number is that number.
 _ROUNDING = 0.002

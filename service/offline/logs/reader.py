@@ -14,7 +14,7 @@ from service.offline.logs.align import align
 from service.offline.logs.formats import open_source
 from service.offline.logs.log import Label, Log
 from service.offline.logs.names import closest_matches, column_number, folded, positions
-from service.offline.logs.signals import LogError, ReadOptions, Remarks, Request, Signal, Source
+from service.offline.logs.signals import FileRequest, LogError, ReadOptions, Remarks, Signal, Source
 from service.offline.words import plain, quoted
 
 # Why a flag may find nothing to settle. By the field of `ReadOptions`.
@@ -76,7 +76,7 @@ def _read_signals(
         about = remarks.about(plain(path.name)) if len(files) > 1 else remarks
         try:
             with _blaming(path):
-                sources[path] = open_source(Request(content, wanted, options, about))
+                sources[path] = open_source(FileRequest(content, wanted, options, about))
         except LogError as error:
             if path not in optional or any(among == [path] for among, _ in asked):
                 raise

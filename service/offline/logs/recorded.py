@@ -6,7 +6,7 @@ from itertools import takewhile
 
 from service.config.fields import SHORTEST
 from service.config.loop import LoopSettings
-from service.offline.logs.signals import MAX_BYTES, MAX_ROWS, LogError, Request, Signal, too_many_rows
+from service.offline.logs.signals import MAX_BYTES, MAX_ROWS, FileRequest, LogError, Signal, too_many_rows
 from service.offline.traces import Trace
 from service.offline.words import count
 from service.storage.recording import Damage, RecordingError, Segment
@@ -31,7 +31,7 @@ class Recorded:
         return [self.signals[position] for position in chosen]
 
 
-def open_recorded(request: Request) -> Recorded:
+def open_recorded(request: FileRequest) -> Recorded:
     remarks = request.remarks
     try:
         every = open_recording(request.path, remarks.warn)
@@ -63,7 +63,7 @@ def _units(settings: LoopSettings) -> object:
     ]
 
 
-def _samples(segments: Sequence[Segment], request: Request) -> Trace:
+def _samples(segments: Sequence[Segment], request: FileRequest) -> Trace:
     """Samples are a sample time apart, as they were to the loop, however fast their messages came."""
     settings = segments[-1].settings
     period, trace = settings.sample_time, Trace(settings)

@@ -6,10 +6,10 @@ from itertools import islice
 
 from service.offline.logs.cells import Kind, kind_of
 from service.offline.logs.dialects import COUNT, DIALECTS, STAMP, UPTIME, Dialect, Fields
-from service.offline.logs.grid import HEAD_ROWS, Grid, Row
+from service.offline.logs.grid import HEAD_ROWS, CellGrid, Row
 from service.offline.logs.layout import Layout, column_of
 from service.offline.logs.names import closest_matches, column_number, folded
-from service.offline.logs.signals import MAX_NAMES, LogError, Request, Signal
+from service.offline.logs.signals import MAX_NAMES, FileRequest, LogError, Signal
 from service.offline.logs.table import read_columns
 from service.offline.logs.text import Text
 from service.offline.logs.time_axis import time_columns
@@ -46,7 +46,7 @@ def find_dialect(text: Text, wanted: tuple[str, ...]) -> tuple[str | None, bool]
 
 
 class Records:
-    def __init__(self, text: Text, dialect: str, request: Request) -> None:
+    def __init__(self, text: Text, dialect: str, request: FileRequest) -> None:
         self._text, self._request = text, request
         self._parse: Dialect = DIALECTS[dialect]
         self._samples: dict[str, list[str]] = {}
@@ -150,7 +150,7 @@ class Records:
 
         positions = list(range(len(columns)))
         return read_columns(
-            Grid(rows, ""),
+            CellGrid(rows, ""),
             self._layout(columns),
             self._request,
             positions[: len(keys)],

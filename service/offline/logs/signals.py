@@ -5,9 +5,6 @@ from datetime import tzinfo
 from pathlib import Path
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
 from estimators.jit import Vector
 from service.errors import InputError
 
@@ -15,9 +12,6 @@ from service.errors import InputError
 MAX_ROWS = 2_000_000
 MAX_BYTES = 500_000_000
 MAX_NAMES = 20_000
-
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 
 
 class LogError(InputError):
@@ -105,7 +99,7 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
-class Request:
+class FileRequest:
     """One file to open. `wanted` are the user's column names, which help to find the header."""
 
     path: Path

@@ -8,10 +8,10 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from estimators.jit import Vector
+from estimators.jit import Indices, Vector
 from service.offline.logs.cells import Kind, decimal_mark, parse_numbers, proven_mark
 from service.offline.logs.clock import clock_as_seconds, parse_clock
-from service.offline.logs.grid import Grid
+from service.offline.logs.grid import CellGrid
 from service.offline.logs.layout import Layout, find_layout
 from service.offline.logs.names import (
     TAG_NAMES,
@@ -21,7 +21,7 @@ from service.offline.logs.names import (
     folded,
     split_unit,
 )
-from service.offline.logs.signals import MAX_ROWS, Indices, LogError, Request, Signal, Source, too_many_rows
+from service.offline.logs.signals import MAX_ROWS, FileRequest, LogError, Signal, Source, too_many_rows
 from service.offline.logs.stamps import named_zone, parse_stamps
 from service.offline.logs.time_axis import (
     counts_rows,
@@ -42,7 +42,7 @@ _SUMMARY = re.compile(r"total|sum|average|mean|min|max|count", re.IGNORECASE)
 _SPARSE_SHARE = 0.3
 
 
-def open_table(grid: Grid, request: Request) -> Source:
+def open_table(grid: CellGrid, request: FileRequest) -> Source:
     layout = find_layout(grid, request)
     request.remarks.note(f"Read as {grid.description}; {layout.description}.")
     if long := _long_columns(layout, request):
@@ -55,7 +55,7 @@ def _named(layout: Layout, names: tuple[str, ...]) -> int | None:
     return next((known.index(name) for name in names if name in known), None)
 
 
-def _long_columns(layout: Layout, request: Request) -> tuple[int, int] | None:
+def _long_columns(layout: Layout, request: FileRequest) -> tuple[int, int] | None:
     """The columns of tags and of values, if the layout is long."""
     columns, wanted = layout.columns, request.wanted
     in_header = sum(bool(closest_matches(name, layout.names)[1]) for name in wanted)
@@ -86,7 +86,7 @@ class _Times:
 class _Cells:
     """Some columns of a table, read to its end."""
 
-    def __init__(self, grid: Grid, layout: Layout, request: Request, keep: list[int]) -> None:
+    def __init__(self, grid: CellGrid, layout: Layout, request: FileRequest, keep: list[int]) -> None:
         self.layout, self.options, self.remarks = layout, request.options, request.remarks
         self._request = request
         self.text: dict[int, list[str]] = {position: [] for position in keep}
@@ -97,7 +97,7 @@ class _Cells:
         if self._usual_mark is None and grid.semicolons and any("," in cell for cell in sample):
             self._usual_mark = ","
 
-    def _read(self, grid: Grid) -> Indices:
+    def _read(self, grid: CellGrid) -> Indices:
         names, first = self.layout.names, self.layout.first_line
         width, lines, misshapen = len(names), [], []
         for line, cells in grid.rows():
@@ -169,7 +169,7 @@ class _Cells:
 
 
 class WideTable:
-    def __init__(self, grid: Grid, layout: Layout, request: Request) -> None:
+    def __init__(self, grid: CellGrid, layout: Layout, request: FileRequest) -> None:
         self._grid, self._layout, self._request = grid, layout, request
         self.names = layout.names
 
@@ -194,9 +194,9 @@ class WideTable:
 
 
 def read_columns(
-    grid: Grid,
+    grid: CellGrid,
     layout: Layout,
-    request: Request,
+    request: FileRequest,
     chosen: list[int],
     clock: list[int],
     sample_time: float | None = None,
@@ -246,7 +246,7 @@ def _by_count(counts: Vector, values: Vector) -> Vector:
 
 
 class LongTable:
-    def __init__(self, grid: Grid, layout: Layout, request: Request, tag: int, value: int) -> None:
+    def __init__(self, grid: CellGrid, layout: Layout, request: FileRequest, tag: int, value: int) -> None:
         self._layout, self._remarks, self._value = layout, request.remarks, value
         self._clock = time_columns(layout, [value], request)
         if not self._clock:

@@ -14,7 +14,7 @@ import charset_normalizer
 from service.offline.logs.foreign import foreign_text
 from service.offline.logs.grid import HEAD_ROWS
 from service.offline.logs.names import folded
-from service.offline.logs.signals import MAX_ROWS, LogError, Request, too_many_rows
+from service.offline.logs.signals import MAX_ROWS, FileRequest, LogError, too_many_rows
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -80,7 +80,7 @@ class _JsonRecords(Text):
             raise LogError("it seems to be one JSON document; write it as a list of records, or as CSV")
 
 
-def open_text(request: Request) -> Text:
+def open_text(request: FileRequest) -> Text:
     text = Text(request.path, _encoding(request))
     with text.path.open(encoding=text.encoding, errors="replace") as file:
         start = file.read(200)
@@ -103,7 +103,7 @@ def _check_rows(path: Path) -> None:
                 raise too_many_rows()
 
 
-def _encoding(request: Request) -> str:
+def _encoding(request: FileRequest) -> str:
     with request.path.open("rb") as file:
         sample = file.read(_SAMPLE_BYTES)
     for mark, encoding in _MARKS:

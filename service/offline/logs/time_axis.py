@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
-from estimators.jit import Vector
+from estimators.jit import Indices, Vector
 from service.offline.logs.cells import Kind, parse_numbers, proven_mark
 from service.offline.logs.clock import DAY
 from service.offline.logs.layout import Column, Layout
 from service.offline.logs.names import folded, positions, split_unit
 from service.offline.logs.pace import ROUND_PERIODS
-from service.offline.logs.signals import Indices, LogError, Remarks, Request
+from service.offline.logs.signals import FileRequest, LogError, Remarks
 from service.offline.words import count, duration, quoted
 
 _UNITS = {
@@ -94,7 +94,7 @@ def _is_even(column: Column) -> bool:
     )
 
 
-def time_columns(layout: Layout, taken: list[int], request: Request) -> list[int]:
+def time_columns(layout: Layout, taken: list[int], request: FileRequest) -> list[int]:
     """None, one, or a date column and then a clock column. `taken` are the signals."""
     columns = layout.columns
     if request.options.time:
@@ -117,7 +117,7 @@ def time_columns(layout: Layout, taken: list[int], request: Request) -> list[int
     return _elapsed_column(columns, numeric, request) or stamp
 
 
-def _elapsed_column(columns: list[Column], numeric: list[int], request: Request) -> list[int]:
+def _elapsed_column(columns: list[Column], numeric: list[int], request: FileRequest) -> list[int]:
     for position in numeric:
         column = columns[position]
         name = split_unit(column.name)[0]
@@ -144,7 +144,7 @@ def passed_over_time(layout: Layout, taken: list[int]) -> Column | None:
     return next((each for each in rising if _steps(each).all() and not _is_even(each)), None)
 
 
-def counts_rows(column: Column, values: Vector, request: Request) -> bool:
+def counts_rows(column: Column, values: Vector, request: FileRequest) -> bool:
     """Whether a column that was guessed to be the time goes up by 1, with nothing to say of what."""
     options, known = request.options, values[np.isfinite(values)]
     if options.time or options.time_unit or _is_named_time(column) or len(known) < 2:
@@ -182,7 +182,7 @@ def stated_sample_time(layout: Layout) -> float | None:
     return None
 
 
-def numbers_as_seconds(column: Column, values: Vector, request: Request) -> tuple[Vector, str, bool]:
+def numbers_as_seconds(column: Column, values: Vector, request: FileRequest) -> tuple[Vector, str, bool]:
     """The times, in words how the numbers were taken, and whether they are dates."""
     options, known = request.options, np.unique(values[np.isfinite(values)])
     middle, step = (np.median(known), np.median(np.diff(known))) if len(known) > 1 else (0.0, 1.0)
@@ -214,7 +214,7 @@ def _is_round(step: float, tolerance: float = 1e-6) -> bool:
     return abs(float(f"{step:.2g}") / step - 1) < tolerance and step >= 1e-3
 
 
-def _doubt_about_seconds(column: Column, step: float, request: Request) -> str | None:
+def _doubt_about_seconds(column: Column, step: float, request: FileRequest) -> str | None:
     options = request.options
     if options.sample_time:
         agrees = abs(step / options.sample_time - 1) < 0.05

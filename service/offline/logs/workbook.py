@@ -7,9 +7,9 @@ from itertools import islice
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
 from service.offline.logs.cells import Kind, cell_text, kind_of
-from service.offline.logs.grid import HEAD_ROWS, Grid, Row
+from service.offline.logs.grid import HEAD_ROWS, CellGrid, Row
 from service.offline.logs.names import closest_matches, positions
-from service.offline.logs.signals import MAX_BYTES, LogError, Request
+from service.offline.logs.signals import MAX_BYTES, FileRequest, LogError
 from service.offline.words import quoted
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -19,7 +19,7 @@ def is_workbook(start: bytes) -> bool:
     return start.startswith((_ZIP, _OLD_EXCEL))
 
 
-def open_workbook(request: Request) -> Grid:
+def open_workbook(request: FileRequest) -> CellGrid:
     try:
         if zipfile.is_zipfile(request.path):
             with zipfile.ZipFile(request.path) as archive:
@@ -31,10 +31,10 @@ def open_workbook(request: Request) -> Grid:
         raise LogError(
             f"it seems to be an office document or an archive, but cannot be opened as a workbook ({error})"
         ) from None
-    return Grid(lambda: _rows(sheet), f"sheet {quoted(sheet.name)} of a workbook")
+    return CellGrid(lambda: _rows(sheet), f"sheet {quoted(sheet.name)} of a workbook")
 
 
-def _choose_sheet(book: CalamineWorkbook, request: Request) -> CalamineSheet:
+def _choose_sheet(book: CalamineWorkbook, request: FileRequest) -> CalamineSheet:
     listing = ", ".join(map(quoted, book.sheet_names))
     if stated := request.options.sheet:
         if not (found := positions(stated, book.sheet_names)):

@@ -3,17 +3,17 @@ import pytest
 from scipy.optimize import approx_fprime
 from scipy.signal import cont2discrete, lfilter
 
+from estimators.batch.log_search import FixedOrders
+from estimators.batch.prediction_error import BoxJenkins, Branch, Problem
 from service.errors import InputError
 from service.offline.identify import methods
 from service.offline.identify.decimation import suitable_factor
 from service.offline.identify.features import gain_or_slope, oscillation, response_time, time_constants
-from service.offline.identify.fitting import SEARCH_ROWS, Options
-from service.offline.identify.prediction_error import Branch, Candidate, Problem
+from service.offline.identify.fitting import SEARCH_ROWS, FitOptions
 from service.offline.identify.procedure import identify
-from service.offline.identify.search import Structure
 from service.offline.logs import Label, Log, Remarks, read_log
 
-FIRST_ORDER = Structure(na=1, nb=1, nc=0, nd=0, delays=(3,))
+FIRST_ORDER = FixedOrders(na=1, nb=1, nc=0, nd=0, delays=(3,))
 
 
 def steps(rows, seed=0, hold=6):
@@ -35,7 +35,7 @@ def log_of(u, y):
 
 
 def run(u, y, **options):
-    return identify(log_of(u, y), Options(**options))
+    return identify(log_of(u, y), FitOptions(**options))
 
 
 def only_model(found):
@@ -54,7 +54,7 @@ def test_the_jacobian_matches_finite_differences():
         Branch(np.array([1, -1.2, 0.4]), np.array([0.5, 0.2]), 2, lead_in=0.3),
         Branch(np.array([1, -0.5]), np.array([0.1]), 0, lead_in=-0.2, integrating=True),
     )
-    candidate = Candidate(branches, 0.4, np.array([1, 0.5]), np.array([1, -0.7, 0.1]))
+    candidate = BoxJenkins(branches, 0.4, np.array([1, 0.5]), np.array([1, -0.7, 0.1]))
     expected = approx_fprime(
         candidate.parameters, lambda values: problem.errors(candidate.with_parameters(values))
     )
@@ -97,7 +97,7 @@ def test_intervals_cover_the_true_gain():
     for seed in range(60):
         u = steps(300, seed)
         y = respond(u) + lfilter([1], [1, -0.7], noise(300, 0.1, seed + 100))
-        channel = run(u, y, structure=Structure(1, 1, 0, 1, (3,)), validate=0).outputs[0].channels[0]
+        channel = run(u, y, structure=FixedOrders(1, 1, 0, 1, (3,)), validate=0).outputs[0].channels[0]
         covered += abs(channel.model.gain - 2) < channel.margin(gain_or_slope)
     assert 51 <= covered < 60
 
@@ -163,7 +163,7 @@ def test_each_input_gets_its_own_dynamics():
 def test_a_long_log_is_searched_where_the_input_moves():
     rows = 3 * SEARCH_ROWS
     u = steps(rows) * (np.arange(rows) > 1.2 * SEARCH_ROWS)
-    model = only_model(run(u, respond(u) + noise(rows, 0.1), structure=Structure(na=1, nc=0, nd=0)))
+    model = only_model(run(u, respond(u) + noise(rows, 0.1), structure=FixedOrders(na=1, nc=0, nd=0)))
     assert (model.delay, model.gain) == (3, pytest.approx(2, rel=0.01))
 
 
@@ -180,7 +180,7 @@ def test_a_fast_log_is_decimated_unless_that_would_lose_a_quick_path():
 def test_a_test_from_cold_survives_a_sensor_that_starts_at_85():
     y = respond(np.ones(200), [1, -0.98], [0.6]) + noise(200, 0.05)
     y[:2] = 85 - 20
-    found = run(np.ones(200), y, before=(50,), structure=Structure(nc=0, nd=0))
+    found = run(np.ones(200), y, before=(50,), structure=FixedOrders(nc=0, nd=0))
     # The delay lies in the rows that were lost, so only the response as a whole is known.
     model = only_model(found)
     assert (model.gain, response_time(model)) == pytest.approx((30, 2 * (2 - 1 / np.log(0.98))), rel=0.01)
@@ -189,13 +189,13 @@ def test_a_test_from_cold_survives_a_sensor_that_starts_at_85():
 
 def test_an_integrator_from_rest():
     y = respond(np.ones(200), [1, -1], [0.2], 9) + noise(200, 0.05)
-    model = only_model(run(np.ones(200), y, before=(50,), structure=Structure(nc=0, nd=0)))
+    model = only_model(run(np.ones(200), y, before=(50,), structure=FixedOrders(nc=0, nd=0)))
     assert (model.gain, gain_or_slope(model)) == (None, pytest.approx(0.1, rel=0.01))
 
 
 def test_a_delay_at_the_limit_of_the_search_is_an_objection():
     u = 1.0 * (np.arange(200) > 20)
-    found = run(u, respond(u, delay=60) + noise(200, 0.01), structure=Structure(1, 1, 0, 0))
+    found = run(u, respond(u, delay=60) + noise(200, 0.01), structure=FixedOrders(1, 1, 0, 0))
     assert "search's limit of 50 samples" in found.log.remarks.objections[0]
 
 
@@ -241,7 +241,7 @@ def test_too_few_rows_are_refused():
     with pytest.raises(InputError, match="10 complete samples"):
         run(steps(10), noise(10, 1))
     with pytest.raises(InputError, match="orders and delays need"):
-        run(steps(50), noise(50, 1), structure=Structure(delays=(60,)))
+        run(steps(50), noise(50, 1), structure=FixedOrders(delays=(60,)))
 
 
 def test_tracking_follows_a_changing_gain():
@@ -261,7 +261,7 @@ def test_tracking_follows_a_changing_gain():
 def test_every_estimator_finds_a_simple_plant(name):
     u = steps(2000, hold=3)
     found = run(
-        u, respond(u, [1, -0.6], [0.8]) + noise(2000, 0.01), estimator=name, structure=Structure(1, 1)
+        u, respond(u, [1, -0.6], [0.8]) + noise(2000, 0.01), estimator=name, structure=FixedOrders(1, 1)
     )
     assert (only_model(found).delay, only_model(found).gain) == (3, pytest.approx(2, rel=0.05))
     assert found.outputs[0].fit > 90
@@ -278,7 +278,7 @@ def test_audix_finds_the_order_and_delay_of_its_example():
 @pytest.fixture
 def real(shared_data):
     def run_on(name, inputs, outputs, **options):
-        return identify(read_log([shared_data(name)], inputs, outputs), Options(**options))
+        return identify(read_log([shared_data(name)], inputs, outputs), FitOptions(**options))
 
     return run_on
 
@@ -299,7 +299,7 @@ def test_the_step_test_gives_its_published_gain_and_time(real):
 def test_the_gas_furnace(real):
     assert only_model(real("gas_furnace.csv", ["1"], ["2"])).delay == 3
     for name in ("pem", "riv"):
-        options = {"estimator": name, "structure": Structure(1, 3, 0, 2, (3,)), "validate": 0}
+        options = {"estimator": name, "structure": FixedOrders(1, 3, 0, 2, (3,)), "validate": 0}
         model = only_model(real("gas_furnace.csv", ["1"], ["2"], **options))
         published = [1, -0.56, -0.53, -0.37, -0.51, 1, -1.53, 0.63]
         np.testing.assert_allclose([*model.a, *model.b, *model.d], published, atol=0.05)
@@ -307,7 +307,7 @@ def test_the_gas_furnace(real):
 
 def test_rls_gives_the_least_squares_model_of_the_dryer(shared_data):
     u, y = np.loadtxt(shared_data("dryer.dat"))[:300].T
-    model = only_model(run(u, y, estimator="rls", structure=Structure(2, 2, delays=(3,)), validate=0))
+    model = only_model(run(u, y, estimator="rls", structure=FixedOrders(2, 2, delays=(3,)), validate=0))
     np.testing.assert_allclose([*model.a, *model.b], [1, -1.27374, 0.39355, 0.06662, 0.04448], atol=1e-4)
 
 

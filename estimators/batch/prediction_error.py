@@ -10,22 +10,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
-from estimators.jit import Matrix, Vector
-from service.offline.logs.signals import Mask
+from estimators.batch.levenberg_marquardt import minimise
+from estimators.jit import Mask, Matrix, Vector
+from estimators.models.polynomials import (
+    DIFFERENCE,
+    ONE,
+    filtered,
+    from_roots,
+    lagged,
+    mirrored,
+    monic,
+    radius,
+    roots,
+)
 
-DIFFERENCE = np.array([1.0, -1.0])
 # Roots stay inside this radius, so that every filter forgets.
 RADIUS = 1 - 1e-6
 # Errors below this share of the output's deviation are rounding, and no reason to prefer a model.
 _ERROR_FLOOR = 1e-7
-_REJECTED = 1e6  # the error reported for an unstable trial step
-
-
-def _one() -> Vector:
-    return np.ones(1)
+# A hundredth of one row's share of the loss cannot change a choice of structure.
+_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,7 @@ class Branch:
     def with_parameters(self, values: Vector) -> "Branch":
         na, nb = len(self.a) - 1, len(self.b)
         lead_in = None if self.lead_in is None else float(values[na + nb])
-        return replace(self, a=np.append(1.0, values[:na]), b=values[na : na + nb].copy(), lead_in=lead_in)
+        return replace(self, a=monic(values[:na]), b=values[na : na + nb].copy(), lead_in=lead_in)
 
     def drive(self, u: Vector) -> Vector:
         """What B/A acts on."""
@@ -71,11 +76,11 @@ class Branch:
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class BoxJenkins:
     branches: tuple[Branch, ...]
     offset: float = 0.0
-    c: Vector = field(default_factory=_one)
-    d: Vector = field(default_factory=_one)
+    c: Vector = field(default_factory=ONE.copy)
+    d: Vector = field(default_factory=ONE.copy)
 
     @property
     def shape(self) -> tuple[object, ...]:
@@ -86,13 +91,13 @@ class Candidate:
         plant = [branch.parameters for branch in self.branches]
         return np.concatenate((*plant, [self.offset], self.c[1:], self.d[1:]))
 
-    def with_parameters(self, values: Vector) -> "Candidate":
+    def with_parameters(self, values: Vector) -> "BoxJenkins":
         sizes = [len(branch.parameters) for branch in self.branches] + [1, len(self.c) - 1]
         *plant, offset, c, d = np.split(values, np.cumsum(sizes))
         branches = tuple(old.with_parameters(new) for old, new in zip(self.branches, plant, strict=True))
-        return Candidate(branches, float(offset[0]), np.append(1.0, c), np.append(1.0, d))
+        return BoxJenkins(branches, float(offset[0]), monic(c), monic(d))
 
-    def with_branch(self, index: int, branch: Branch) -> "Candidate":
+    def with_branch(self, index: int, branch: Branch) -> "BoxJenkins":
         return replace(self, branches=(*self.branches[:index], branch, *self.branches[index + 1 :]))
 
     @property
@@ -124,27 +129,27 @@ class Problem:
         used = self.used[first:end] & (np.arange(first, end) >= start)
         return Problem(self.u[:, first:end] - self.u[:, first : first + 1], self.y[first:end], used)
 
-    def whitened(self, candidate: Candidate, signal: Vector) -> Vector:
+    def whitened(self, candidate: BoxJenkins, signal: Vector) -> Vector:
         """D/C applied to `signal`, at the rows used. Nothing from the other rows leaks through 1/C."""
-        moving = filtered(candidate.d, _one(), signal) * self.used
-        return filtered(_one(), candidate.c, moving)[self.used]
+        moving = filtered(candidate.d, ONE, signal) * self.used
+        return filtered(ONE, candidate.c, moving)[self.used]
 
-    def errors(self, candidate: Candidate) -> Vector:
+    def errors(self, candidate: BoxJenkins) -> Vector:
         return self.whitened(candidate, self.y - candidate.simulate(self.u))
 
-    def loss(self, candidate: Candidate) -> float:
+    def loss(self, candidate: BoxJenkins) -> float:
         with np.errstate(all="ignore"):
             loss = float(np.mean(self.errors(candidate) ** 2))
         return loss + _ERROR_FLOOR**2 if np.isfinite(loss) else np.inf
 
-    def simulation_loss(self, candidate: Candidate) -> float:
+    def simulation_loss(self, candidate: BoxJenkins) -> float:
         """The variance of the output about the simulation."""
         return float(np.var((self.y - candidate.simulate(self.u))[self.used])) + _ERROR_FLOOR**2
 
-    def sensitivities(self, candidate: Candidate) -> Iterator[Vector]:
+    def sensitivities(self, candidate: BoxJenkins) -> Iterator[Vector]:
         """How the simulated output moves with each parameter of the branches, then with the offset."""
         for branch, u in zip(candidate.branches, self.u, strict=True):
-            through_a = filtered(_one(), branch.a, branch.drive(u))
+            through_a = filtered(ONE, branch.a, branch.drive(u))
             twice = -filtered(branch.b, branch.a, through_a)
             yield from (lagged(twice, lag) for lag in range(1, len(branch.a)))
             yield from (lagged(through_a, lag) for lag in range(len(branch.b)))
@@ -152,46 +157,40 @@ class Problem:
                 yield replace(branch, lead_in=1.0).respond(np.zeros_like(u))
         yield np.ones_like(self.y)
 
-    def jacobian(self, candidate: Candidate) -> Matrix:
+    def jacobian(self, candidate: BoxJenkins) -> Matrix:
         """Of `errors`, with a column for each parameter."""
         columns = np.empty((len(candidate.parameters), self.rows))
         free = iter(columns)
         for sensitivity in self.sensitivities(candidate):
             next(free)[:] = -self.whitened(candidate, sensitivity)
         noise = self.y - candidate.simulate(self.u)
-        errors = filtered(_one(), candidate.c, filtered(candidate.d, _one(), noise) * self.used)
-        through_c = filtered(_one(), candidate.c, errors)
+        errors = filtered(ONE, candidate.c, filtered(candidate.d, ONE, noise) * self.used)
+        through_c = filtered(ONE, candidate.c, errors)
         for lag in range(1, len(candidate.c)):
             next(free)[:] = -lagged(through_c, lag)[self.used]
         for lag in range(1, len(candidate.d)):
-            next(free)[:] = filtered(_one(), candidate.c, lagged(noise, lag) * self.used)[self.used]
+            next(free)[:] = filtered(ONE, candidate.c, lagged(noise, lag) * self.used)[self.used]
         return columns.T
 
-    def refined(self, candidate: Candidate, steps: int = 40, noise_only: bool = False) -> Candidate:
+    def refined(self, candidate: BoxJenkins, steps: int = 40, noise_only: bool = False) -> BoxJenkins:
         """The nearest minimum of the loss, by Levenberg-Marquardt."""
         start = candidate.parameters
         fixed = len(start) - (len(candidate.c) + len(candidate.d) - 2) if noise_only else 0
         if not 0 < len(start) - fixed < self.rows or not np.isfinite(self.loss(candidate)):
             return candidate
 
-        def trial(free: Vector) -> Candidate:
+        def trial(free: Vector) -> BoxJenkins:
             return candidate.with_parameters(np.concatenate((start[:fixed], free)))
 
-        def errors(free: Vector) -> Vector:
-            usable = np.isfinite(free).all() and (tried := trial(free)).is_stable
-            return self.errors(tried) if usable else np.full(self.rows, _REJECTED)
+        def errors(free: Vector) -> Vector | None:
+            return self.errors(tried) if (tried := trial(free)).is_stable else None
 
         def jacobian(free: Vector) -> Matrix:
             return self.jacobian(trial(free))[:, fixed:]
 
-        # A hundredth of one row's share of the loss cannot change a choice of structure.
-        tolerance = 0.01 / self.rows
-        found = least_squares(
-            errors, start[fixed:], jacobian, method="lm", x_scale="jac", ftol=tolerance, max_nfev=steps
-        )
-        return trial(found.x)
+        return trial(minimise(errors, jacobian, start[fixed:], self.rows, steps, _TOLERANCE))
 
-    def levelled(self, candidate: Candidate) -> Candidate:
+    def levelled(self, candidate: BoxJenkins) -> BoxJenkins:
         """The same dynamics, with the offset and the lead-ins that suit the simulation best."""
         free = [n for n, branch in enumerate(candidate.branches) if branch.lead_in is not None]
         rest = np.zeros_like(self.y)
@@ -203,44 +202,24 @@ class Problem:
             candidate = candidate.with_branch(n, replace(branch, lead_in=(branch.lead_in or 0.0) + move))
         return replace(candidate, offset=candidate.offset + shift)
 
-    def covariance_root(self, candidate: Candidate, whitened: bool) -> Matrix:
+    def covariance_root(self, candidate: BoxJenkins, whitened: bool) -> Matrix:
         """L with L L' the covariance of the branches' parameters and the offset.
 
         A fit that was not `whitened` minimised the simulation error, so its coloured noise enters as
         a sandwich.
         """
-        plain = candidate if whitened else replace(candidate, c=_one(), d=_one())
+        plain = candidate if whitened else replace(candidate, c=ONE, d=ONE)
         columns = np.column_stack([self.whitened(plain, column) for column in self.sensitivities(candidate)])
         sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-12)
         columns /= sizes
         _, strengths, axes = np.linalg.svd(np.linalg.qr(columns, mode="r"), full_matrices=False)
         root = axes.T / np.maximum(strengths, 1e-12)
         if not whitened:
-            coloured = lfilter(candidate.c, stabilised(candidate.d), (columns @ root)[::-1], axis=0)
+            coloured = filtered(candidate.c, stabilised(candidate.d), (columns @ root)[::-1].T).T
             root = root @ np.transpose(np.linalg.qr(coloured, mode="r"))
         return np.asarray(root / sizes[:, None] * np.sqrt(self.loss(candidate)))
 
 
-def filtered(numerator: Vector, denominator: Vector, signal: Vector) -> Vector:
-    if len(denominator) == 1:
-        return np.convolve(signal, numerator)[: len(signal)]
-    return np.asarray(lfilter(numerator, denominator, signal))
-
-
-def lagged(signal: Vector, lag: int) -> Vector:
-    return np.concatenate((np.zeros(min(lag, len(signal))), signal[: max(len(signal) - lag, 0)]))
-
-
-def radius(polynomial: Vector) -> float:
-    if len(polynomial) < 3:
-        return float(np.abs(polynomial[1:]).sum())
-    return float(np.abs(np.roots(polynomial)).max())
-
-
 def stabilised(polynomial: Vector) -> Vector:
     """With the roots outside the unit circle reflected into it."""
-    if radius(polynomial) < RADIUS:
-        return polynomial
-    roots = np.roots(polynomial)
-    sizes = np.maximum(np.abs(roots), 1e-12)
-    return np.asarray(np.poly(roots / sizes * np.minimum(np.minimum(sizes, 1 / sizes), 1 - 1e-4)).real)
+    return polynomial if radius(polynomial) < RADIUS else from_roots(mirrored(roots(polynomial), 1 - 1e-4))

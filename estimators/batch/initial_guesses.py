@@ -5,28 +5,21 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import correlate
 
+from estimators.batch.prediction_error import BoxJenkins, Branch, Problem, stabilised
 from estimators.jit import Vector
-from service.offline.identify.prediction_error import (
-    DIFFERENCE,
-    Branch,
-    Candidate,
-    Problem,
-    filtered,
-    lagged,
-    stabilised,
-)
+from estimators.models.polynomials import DIFFERENCE, ONE, filtered, from_roots, lagged, monic, padded
 
 _TIME_CONSTANTS = 14  # tried between a third of a sample and the length of the log
 _ITERATIONS = 6  # of Steiglitz and McBride; the refinement that follows does the rest
 
 
-def scanned(problem: Problem, delays: list[range], prefilter: Vector) -> Candidate:
+def scanned(problem: Problem, delays: list[range], prefilter: Vector) -> BoxJenkins:
     """The best lag and delay for each input, over every delay at once, one input at a time."""
-    candidate = Candidate(tuple(Branch(np.ones(1), np.zeros(1), span[0]) for span in delays))
+    candidate = BoxJenkins(tuple(Branch(ONE, np.zeros(1), span[0]) for span in delays))
     for _ in range(1 if len(delays) == 1 else 3):
         for index, span in enumerate(delays):
-            wanted = filtered(prefilter, np.ones(1), _share(problem, candidate, index))
-            drive = filtered(prefilter, np.ones(1), problem.u[index])
+            wanted = filtered(prefilter, ONE, _share(problem, candidate, index))
+            drive = filtered(prefilter, ONE, problem.u[index])
             candidate = candidate.with_branch(
                 index, _best_lag(drive, wanted, problem.used.astype(float), span)
             )
@@ -34,10 +27,10 @@ def scanned(problem: Problem, delays: list[range], prefilter: Vector) -> Candida
 
 
 def scanned_integrator(
-    problem: Problem, candidate: Candidate, index: int, span: range, at_rest: bool
-) -> Candidate:
+    problem: Problem, candidate: BoxJenkins, index: int, span: range, at_rest: bool
+) -> BoxJenkins:
     """`candidate` with one input's branch as the best integrator behind a lag and a delay."""
-    slope = filtered(DIFFERENCE, np.ones(1), _share(problem, candidate, index))
+    slope = filtered(DIFFERENCE, ONE, _share(problem, candidate, index))
     weights = (problem.used & np.roll(problem.used, 1)).astype(float)
     branch = replace(
         _best_lag(problem.u[index], slope, weights, span), integrating=True, lead_in=None if at_rest else 0.0
@@ -45,7 +38,7 @@ def scanned_integrator(
     return problem.levelled(candidate.with_branch(index, branch))
 
 
-def rescanned(problem: Problem, candidate: Candidate, index: int, span: range) -> Candidate:
+def rescanned(problem: Problem, candidate: BoxJenkins, index: int, span: range) -> BoxJenkins:
     """`candidate` with one input's slowest lag alone, at the delay that suits that lag best."""
     old = candidate.branches[index]
     if old.integrating or not (poles := [pole.real for pole in np.roots(old.a) if pole.real > 0]):
@@ -55,10 +48,10 @@ def rescanned(problem: Problem, candidate: Candidate, index: int, span: range) -
     return problem.levelled(candidate.with_branch(index, replace(branch, lead_in=old.lead_in)))
 
 
-def alike(problem: Problem, candidate: Candidate, index: int) -> Candidate:
+def alike(problem: Problem, candidate: BoxJenkins, index: int) -> BoxJenkins:
     """Every input with the poles and the delay of one, as when all act on the same mass."""
     like = candidate.branches[index]
-    shapes = [replace(like, b=np.ones(1), lead_in=None) for _ in candidate.branches]
+    shapes = [replace(like, b=ONE, lead_in=None) for _ in candidate.branches]
     columns = [branch.respond(u) for branch, u in zip(shapes, problem.u, strict=True)]
     regressors = np.column_stack([*columns, np.ones(len(problem.y))])[problem.used]
     gains = np.linalg.lstsq(regressors, problem.y[problem.used])[0]
@@ -69,7 +62,7 @@ def alike(problem: Problem, candidate: Candidate, index: int) -> Candidate:
     return problem.levelled(replace(candidate, branches=tuple(branches)))
 
 
-def _share(problem: Problem, candidate: Candidate, index: int) -> Vector:
+def _share(problem: Problem, candidate: BoxJenkins, index: int) -> Vector:
     """The output less what the other inputs explain."""
     return problem.y - candidate.simulate(problem.u) + candidate.branches[index].respond(problem.u[index])
 
@@ -87,7 +80,7 @@ def _best_lag(
     leaning = 1 - (0.02 if poles is None else 0.0) * (delays - delays[0]) / len(delays)
     if poles is None:
         poles = np.exp(-1 / np.geomspace(0.3, len(drive), _TIME_CONSTANTS))
-    best, found = -1.0, Branch(np.ones(1), np.zeros(1), span[0])
+    best, found = -1.0, Branch(ONE, np.zeros(1), span[0])
     for pole in poles:
         a = np.array([1.0, -pole])
         response = filtered(np.array([1 - pole]), a, drive)
@@ -101,19 +94,19 @@ def _best_lag(
     return found
 
 
-def reshaped(problem: Problem, candidate: Candidate, index: int, na: int, nb: int, delay: int) -> Candidate:
+def reshaped(problem: Problem, candidate: BoxJenkins, index: int, na: int, nb: int, delay: int) -> BoxJenkins:
     """`candidate` with another structure for one input, and the better of two guesses at its values."""
     old, u = candidate.branches[index], problem.u[index]
     wanted = _share(problem, candidate, index)
     drive = replace(old, delay=delay).drive(u)
 
     def lags(signal: Vector, a: Vector, span: range) -> list[Vector]:
-        through_a = filtered(np.ones(1), a, signal)
+        through_a = filtered(ONE, a, signal)
         return [problem.whitened(candidate, lagged(through_a, lag)) for lag in span]
 
     constant = [problem.whitened(candidate, np.ones_like(u))]
 
-    def with_best_b(a: Vector) -> Candidate:
+    def with_best_b(a: Vector) -> BoxJenkins:
         columns = np.column_stack(lags(drive, a, range(nb)) + constant)
         values = np.linalg.lstsq(columns, problem.whitened(candidate, wanted))[0]
         branch = replace(old, a=a, b=values[:nb].astype(float), delay=delay)
@@ -126,28 +119,28 @@ def reshaped(problem: Problem, candidate: Candidate, index: int, na: int, nb: in
         now, *past = lags(wanted, a, range(na + 1))
         instruments = np.linalg.qr(np.column_stack(lags(simulated, a, range(1, na + 1)) + inputs))[0]
         values = np.linalg.lstsq(instruments.T @ np.column_stack(past + inputs), instruments.T @ now)[0]
-        a = stabilised(np.append(1.0, -values[:na]))
+        a = stabilised(monic(-values[:na]))
         simulated = filtered(values[na : na + nb], a, drive)
     kept = _with_order(old.a, na, lag=max(old.delay - delay, 0.5))
     return min((with_best_b(guess) for guess in ([kept, a] if na else [kept])), key=problem.loss)
 
 
 def by_equation_error(
-    problem: Problem, candidate: Candidate, index: int, na: int, nb: int, delay: int
-) -> Candidate:
+    problem: Problem, candidate: BoxJenkins, index: int, na: int, nb: int, delay: int
+) -> BoxJenkins:
     """As `reshaped`, but from scratch, by the iteration of Steiglitz and McBride (1965)."""
     old, wanted = candidate.branches[index], _share(problem, candidate, index)
-    drive, a = replace(old, delay=delay).drive(problem.u[index]), np.ones(1)
+    drive, a = replace(old, delay=delay).drive(problem.u[index]), ONE
     rows = problem.used & (np.arange(len(wanted)) >= na)
     # The rows that do not count hold no values, so the present model stands in there.
     wanted = np.where(problem.used, wanted, old.respond(problem.u[index]))
     for _ in range(_ITERATIONS):
-        y, u, one = (filtered(np.ones(1), a, each) for each in (wanted, drive, np.ones(len(wanted))))
+        y, u, one = (filtered(ONE, a, each) for each in (wanted, drive, np.ones(len(wanted))))
         columns = (
             [-lagged(y, lag) for lag in range(1, na + 1)] + [lagged(u, lag) for lag in range(nb)] + [one]
         )
         values = np.linalg.lstsq(np.column_stack(columns)[rows], y[rows])[0].astype(float)
-        a = stabilised(np.append(1.0, values[:na]))
+        a = stabilised(monic(values[:na]))
     return problem.levelled(candidate.with_branch(index, replace(old, a=a, b=values[na:-1], delay=delay)))
 
 
@@ -155,19 +148,19 @@ def _with_order(a: Vector, na: int, lag: float) -> Vector:
     """The slowest poles of `a`; a pole that is added stands in for `lag` samples of delay."""
     poles = sorted(np.roots(a), key=abs, reverse=True)
     poles += [np.exp(-extra / lag) for extra in range(1, na - len(poles) + 1)]
-    return stabilised(np.atleast_1d(np.poly(np.array(poles[:na])).real))
+    return stabilised(from_roots(poles[:na]))
 
 
-def with_noise(problem: Problem, candidate: Candidate, nc: int, nd: int) -> Candidate:
+def with_noise(problem: Problem, candidate: BoxJenkins, nc: int, nd: int) -> BoxJenkins:
     """`candidate` with these noise orders: its own noise model resized, or an autoregression."""
 
     def resized(polynomial: Vector, degree: int) -> Vector:
-        return stabilised(np.append(polynomial, np.zeros(degree))[: degree + 1])
+        return stabilised(padded(polynomial, degree + 1))
 
     guesses = [replace(candidate, c=resized(candidate.c, nc), d=resized(candidate.d, nd))]
     if nd:
         noise = problem.y - candidate.simulate(problem.u)
         past = np.column_stack([lagged(noise, lag) for lag in range(1, nd + 1)])
-        d = np.append(1.0, -np.linalg.lstsq(past[problem.used], noise[problem.used])[0])
-        guesses.append(replace(candidate, c=resized(np.ones(1), nc), d=d))
+        d = monic(-np.linalg.lstsq(past[problem.used], noise[problem.used])[0].astype(float))
+        guesses.append(replace(candidate, c=resized(ONE, nc), d=d))
     return min(guesses, key=problem.loss)

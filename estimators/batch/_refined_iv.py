@@ -1,28 +1,31 @@
-"""Fitting one Box-Jenkins structure to a record: instrumental-variable passes, then Gauss-Newton steps.
+"""Fitting one Box-Jenkins structure to a record: instrumental-variable passes, then Levenberg-Marquardt.
 
     y = sum over inputs of B/A u(t - delay) + level + transient + C/D e
 
 Both stages look for the same point, where the prefiltered instruments are uncorrelated with e. The first
 finds its neighbourhood from any start; the second converges where the first would circle.
+
+`prediction_error` has the same model for a log with holes. This one needs an unbroken record, and in return
+estimates the whole initial state.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from estimators.batch.levenberg_marquardt import minimise
 from estimators.jit import Array, Matrix, Vector
-from estimators.models.polynomials import filtered, monic, reflected
+from estimators.models.polynomials import ONE, filtered, is_stable, lagged, monic, padded, reflected
 
-ONE = np.ones(1)
 # Instrumental-variable passes from each start, and the relative change in the loss that ends them early.
 PASSES, PASS_TOLERANCE = 8, 1e-3
-# Gauss-Newton steps, and the gain in twice the log-likelihood that ends them: 0.03 of a standard error.
-STEPS, STEP_TOLERANCE = 50, 1e-3
-# The worse start is polished too if its loss is within this factor of the better one's.
+# Trial steps, and the gain in twice the log-likelihood that ends them: 0.03 of a standard error.
+STEPS, STEP_TOLERANCE = 100, 1e-3
+# The worse start is refined too if its loss is within this factor of the better one's.
 CONTENDER = 1.2
-# Levenberg's damping, on a unit diagonal.
-LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-14, 1e-9, 1e3
+# Added to a unit diagonal, so that what the data do not determine stays finite.
+RIDGE = 1e-14
 # The slow start's time constant, as a share of the record: about the slowest that a record can show.
 SLOW_SHARE = 0.03
 # Residuals below this share of the output's variance are rounding error, and must not rank structures.
@@ -45,11 +48,21 @@ class Guess:
     b: list[Vector]
     c: Vector
     d: Vector
-    start: Vector  # the level and the transient, on `Problem.start_columns`
+    start: Vector  # the level and the transient, on `RivProblem.start_columns`
 
     def flat(self) -> Vector:
         plant = [part for a, b in zip(self.a, self.b, strict=True) for part in (a[1:], b)]
         return np.concatenate([*plant, self.c[1:], self.d[1:], self.start])
+
+    def with_parameters(self, values: Vector) -> "Guess":
+        """The inverse of `flat`."""
+        sizes = [size for a, b in zip(self.a, self.b, strict=True) for size in (len(a) - 1, len(b))]
+        *plant, c, d, start = np.split(values, np.cumsum([*sizes, len(self.c) - 1, len(self.d) - 1]))
+        return Guess(list(map(monic, plant[::2])), plant[1::2], monic(c), monic(d), start)
+
+    @property
+    def is_stable(self) -> bool:
+        return all(is_stable(each[1:].copy()) for each in (*self.a, self.c, self.d))
 
 
 class Outcome(NamedTuple):
@@ -60,20 +73,17 @@ class Outcome(NamedTuple):
     loss: float
 
 
-def lagged(signal: Vector, first: int, count: int) -> Matrix:
+def lag_rows(signal: Vector, first: int, count: int) -> Matrix:
     """A row for each lag from `first`, with zeros before the signal starts."""
-    rows = np.zeros((count, len(signal)))
-    for row, lag in zip(rows, range(first, min(first + count, len(signal))), strict=False):
-        row[lag:] = signal[: len(signal) - lag]
-    return rows
+    return np.array([lagged(signal, first + k) for k in range(count)]).reshape(count, len(signal))
 
 
-def solve(instruments: Matrix, regressors: Matrix, target: Vector, damping: float = LEAST_DAMPING) -> Array:
+def solve(instruments: Matrix, regressors: Matrix, target: Vector) -> Array:
     """The instrumental-variable normal equations, scaled to a unit diagonal. Regressors are rows."""
     product = instruments @ regressors.T
     scale = np.sqrt(np.abs(product.diagonal()))
     scale[scale == 0] = 1.0
-    product = product / scale / scale[:, None] + damping * np.eye(len(scale))
+    product = product / scale / scale[:, None] + RIDGE * np.eye(len(scale))
     try:
         solution: Array = np.linalg.solve(product, instruments @ target / scale) / scale
     except np.linalg.LinAlgError:
@@ -85,15 +95,15 @@ def fit_noise(noise: Vector, nc: int, nd: int) -> tuple[Vector, Vector]:
     """C and D by Hannan and Rissanen's two regressions: a long autoregression stands in for e."""
     if nc + nd == 0:
         return ONE, ONE
-    rows = lagged(noise, 1, nd)
+    rows = lag_rows(noise, 1, nd)
     if nc:
-        long = lagged(noise, 1, min(4 * (nc + nd) + 4, len(noise) // 4))
-        rows = np.vstack((rows, lagged(noise - solve(long, long, noise) @ long, 1, nc)))
+        long = lag_rows(noise, 1, min(4 * (nc + nd) + 4, len(noise) // 4))
+        rows = np.vstack((rows, lag_rows(noise - solve(long, long, noise) @ long, 1, nc)))
     theta = solve(rows, rows, noise)
     return reflected(monic(theta[nd:]))[0], reflected(monic(-theta[:nd]))[0]
 
 
-class Problem:
+class RivProblem:
     """A record and a structure.
 
     Without `transient` the signals were zero before the record. With it, rows whose inputs reach back
@@ -105,7 +115,7 @@ class Problem:
         channels = list(zip(u.T, structure.delay, structure.nb, strict=True))
         self.skipped = max(delay + nb - 1 for _, delay, nb in channels) if transient else 0
         self.y = y[self.skipped :]
-        self.inputs = [lagged(column, delay, nb)[:, self.skipped :] for column, delay, nb in channels]
+        self.inputs = [lag_rows(column, delay, nb)[:, self.skipped :] for column, delay, nb in channels]
         self.least_loss = EXACT * float(y @ y)
         self.level = np.ones((int(offset), len(self.y)))
         self.kicks = [np.eye(na * transient, len(self.y)) for na in structure.na]
@@ -143,7 +153,9 @@ class Problem:
     def _channel(self, j: int, target: Vector, instrument: Vector, guess: Guess) -> tuple[Vector, Vector]:
         """A and B of one input, from signals prefiltered by D / (C A)."""
         na, nb = self.structure.na[j], self.structure.nb[j]
-        rows = np.vstack((lagged(instrument, 1, na), self.inputs[j], self.level, lagged(target, 0, na + 1)))
+        rows = np.vstack(
+            (lag_rows(instrument, 1, na), self.inputs[j], self.level, lag_rows(target, 0, na + 1))
+        )
         # The first rows lack past outputs. Filtering whole rows keeps the equation exact from any start.
         rows = filtered(guess.d, np.convolve(guess.c, guess.a[j]), rows[:, na:])
         instruments = rows[: -na - 1]
@@ -154,7 +166,7 @@ class Problem:
 
     def instrumental(self, pole: float, passes: int = PASSES) -> Outcome:
         """The best of several passes, the first being least squares under a prefilter with this pole."""
-        a = [np.concatenate(([1.0, -pole], np.zeros(na)))[: na + 1] for na in self.structure.na]
+        a = [padded(np.array([1.0, -pole]), na + 1) for na in self.structure.na]
         guess = Guess(a, [np.zeros(nb) for nb in self.structure.nb], ONE, ONE, np.zeros(0))
         responses = [np.zeros(len(self.y)) for _ in a]
         outcomes: list[Outcome] = []
@@ -176,41 +188,26 @@ class Problem:
         guess, rows = outcome.guess, []
         for a, inputs, response in zip(guess.a, self.inputs, outcome.responses, strict=True):
             prefilter = (guess.d, np.convolve(guess.c, a))
-            rows += [lagged(-filtered(*prefilter, response), 1, len(a) - 1), filtered(*prefilter, inputs)]
-        rows.append(lagged(filtered(ONE, guess.c, outcome.residuals), 1, len(guess.c) - 1))
-        rows.append(lagged(-filtered(ONE, guess.c, outcome.noise), 1, len(guess.d) - 1))
+            rows += [lag_rows(-filtered(*prefilter, response), 1, len(a) - 1), filtered(*prefilter, inputs)]
+        rows.append(lag_rows(filtered(ONE, guess.c, outcome.residuals), 1, len(guess.c) - 1))
+        rows.append(lag_rows(-filtered(ONE, guess.c, outcome.noise), 1, len(guess.d) - 1))
         return np.vstack((*rows, filtered(guess.d, guess.c, self.start_columns(guess.a))))
 
-    def _moved(self, guess: Guess, step: Vector) -> Guess:
-        values, used = guess.flat() + step, 0
+    def refined(self, outcome: Outcome) -> Outcome:
+        """The nearest minimum of the sum of squared residuals."""
+        if not self.least_loss < outcome.loss < np.inf:
+            return outcome
+        guess = outcome.guess
 
-        def take(count: int) -> Vector:
-            nonlocal used
-            used += count
-            return values[used - count : used]
+        def errors(values: Vector) -> Vector | None:
+            tried = guess.with_parameters(values)
+            return self.assess(tried).residuals if tried.is_stable else None
 
-        def take_stable(like: Vector) -> Vector:
-            return reflected(monic(take(len(like) - 1)))[0]
+        def jacobian(values: Vector) -> Matrix:
+            return -self.gradient(self.assess(guess.with_parameters(values))).T
 
-        plant = [(take_stable(a), take(len(b))) for a, b in zip(guess.a, guess.b, strict=True)]
-        guess = replace(guess, a=[a for a, _ in plant], b=[b for _, b in plant])
-        return replace(guess, c=take_stable(guess.c), d=take_stable(guess.d), start=take(len(guess.start)))
-
-    def polish(self, outcome: Outcome) -> Outcome:
-        """Levenberg's steps on the sum of squared residuals."""
-        damping = FIRST_DAMPING
-        for _ in range(STEPS):
-            gradient, before = self.gradient(outcome), outcome.loss
-            while outcome.loss >= before > self.least_loss and damping < MOST_DAMPING:
-                step = solve(gradient, gradient, outcome.residuals, damping)
-                trial = self.assess(self._moved(outcome.guess, step)) if np.isfinite(step).all() else outcome
-                if trial.loss < before:
-                    outcome, damping = trial, max(damping / 10, LEAST_DAMPING)
-                else:
-                    damping *= 30
-            if len(self.y) * (before / outcome.loss - 1) < STEP_TOLERANCE:
-                break
-        return outcome
+        found = minimise(errors, jacobian, guess.flat(), len(self.y), STEPS, STEP_TOLERANCE)
+        return self.assess(guess.with_parameters(found))
 
     def fit(self, rough: bool = False) -> Outcome:
         """From a fast start and a slow one. A rough fit only ranks delays."""
@@ -221,5 +218,5 @@ class Problem:
             if rough:
                 return best
             if not best.loss * (1 + PASS_TOLERANCE) < other.loss < best.loss * CONTENDER:
-                return self.polish(best)
-            return min(self.polish(best), self.polish(other), key=lambda outcome: outcome.loss)
+                return self.refined(best)
+            return min(self.refined(best), self.refined(other), key=lambda outcome: outcome.loss)

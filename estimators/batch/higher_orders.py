@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.offline.identify.prediction_error import Branch, Candidate, Problem
-from service.offline.identify.starts import by_equation_error, reshaped
+from estimators.batch.initial_guesses import by_equation_error, reshaped
+from estimators.batch.prediction_error import BoxJenkins, Branch, Problem
+from estimators.models.polynomials import ONE, roots
 
 HIGHEST_ORDER = 8
 # A higher order must cut the simulation's error to this share, both on the rows fitted and on the others.
 _WORTH = 0.85
 # Orders in a row that may bring nothing: a resonance takes two, and a zero at it one more.
-_PATIENCE = 3
+_IDLE_ORDERS = 3
 # A new mode that goes through fewer radians than this in the whole log may be a drift, and spoil the gain.
 _SEEN = 30
 
@@ -29,8 +30,8 @@ class Errors(NamedTuple):
 
 
 def raised(
-    problem: Problem, found: Candidate, least_delay: int | None, errors: Callable[[Candidate], Errors]
-) -> Candidate:
+    problem: Problem, found: BoxJenkins, least_delay: int | None, errors: Callable[[BoxJenkins], Errors]
+) -> BoxJenkins:
     """`found` itself if no higher order pays. With no `least_delay`, the delays stay as they are."""
     best, to_beat = found, errors(found)
     for index in range(len(found.branches)):
@@ -47,17 +48,17 @@ def raised(
             is_drift = _slowest_rate(rung.branches[index]) < min(_slowest_rate(own) / 2, _SEEN / problem.rows)
             if not is_drift and all(new < _WORTH * old for new, old in zip(reached, to_beat, strict=True)):
                 best, to_beat, idle = rung, reached, 0
-            elif (idle := idle + 1) >= _PATIENCE and na >= 4:
+            elif (idle := idle + 1) >= _IDLE_ORDERS and na >= 4:
                 break
     return best
 
 
 def _slowest_rate(branch: Branch) -> float:
     """In radians a sample: how fast its slowest mode dies out or turns."""
-    poles = np.roots(branch.a).astype(complex)
+    poles = roots(branch.a)
     return float(np.abs(np.log(poles[poles != 0])).min(initial=np.inf))
 
 
-def unfiltered(candidate: Candidate) -> Candidate:
+def unfiltered(candidate: BoxJenkins) -> BoxJenkins:
     """With no noise model, so that its loss is that of the simulation."""
-    return replace(candidate, c=np.ones(1), d=np.ones(1))
+    return replace(candidate, c=ONE, d=ONE)

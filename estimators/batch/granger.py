@@ -4,9 +4,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import fdtrc
 
-from estimators.jit import Matrix, Vector
-from service.offline.identify.prediction_error import Problem, filtered, lagged
-from service.offline.logs.signals import Mask
+from estimators.batch.prediction_error import Problem
+from estimators.jit import Mask, Matrix, Vector
+from estimators.models.polynomials import filtered, lagged
 
 _LAGS = 6  # of the output
 _MOST_INPUT_LAGS = 30

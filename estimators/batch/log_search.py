@@ -1,4 +1,9 @@
-"""The search for orders and delays: a descent on the Bayesian information criterion."""
+"""The search for the orders and delays of a log: a descent on the Bayesian information criterion.
+
+`search_structure` ranks what its caller lists by the textbook criteria, which suit a linear plant. This
+search is for `identify`, on real logs, where those would buy every curve and drift with another pole: it
+caps the evidence, distrusts slow ringing, and tries integrators.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.offline.identify.prediction_error import Branch, Candidate, Problem, radius
-from service.offline.identify.starts import (
+from estimators.batch.initial_guesses import (
     alike,
     rescanned,
     reshaped,
@@ -16,6 +20,8 @@ from service.offline.identify.starts import (
     scanned_integrator,
     with_noise,
 )
+from estimators.batch.prediction_error import BoxJenkins, Branch, Problem
+from estimators.models.polynomials import ONE, from_roots, radius
 
 MAX_NA, MAX_NB, MAX_NOISE_ORDER = 4, 5, 3
 MAX_DELAY = 1000  # samples; and no more than a quarter of the rows
@@ -37,7 +43,7 @@ _ANOTHER_MINIMUM = 0.2
 
 
 @dataclass(frozen=True)
-class Structure:
+class FixedOrders:
     """What the user has fixed. None is searched. `delays` has one entry, or one for each input."""
 
     na: int | None = None
@@ -63,7 +69,7 @@ class Search:
     def __init__(
         self,
         problem: Problem,
-        fixed: Structure,
+        fixed: FixedOrders,
         circumstances: Circumstances,
         tick: Callable[[], None],
         independent: float | None = None,
@@ -73,12 +79,12 @@ class Search:
         self._samples = min(
             max(independent or problem.rows, _FEWEST_INDEPENDENT), problem.rows, _MOST_SAMPLES
         )
-        self._tried: dict[tuple[object, ...], tuple[float, Candidate]] = {}
+        self._tried: dict[tuple[object, ...], tuple[float, BoxJenkins]] = {}
         self._delays = [range(delay, delay + 1) for delay in fixed.delays] or [
             range(circumstances.least_delay, longest_delay(problem) + 1)
         ] * len(problem.u)
 
-    def criterion(self, candidate: Candidate) -> float:
+    def criterion(self, candidate: BoxJenkins) -> float:
         # An integrator pays nearly as much as the pole that it fixes: it must fit as well as a lag.
         size = len(candidate.parameters) + 0.6 * sum(branch.integrating for branch in candidate.branches)
         if 2 * size > self._problem.rows or any(map(self._imitates_trend, candidate.branches)):
@@ -105,7 +111,7 @@ class Search:
         cancels = abs(branch.b.sum()) < _CANCELLED * np.abs(branch.b).sum()
         return bool(cancels) and self._fixed.nb is None and self._is_slow(branch)
 
-    def best(self, hint: Candidate | None = None) -> Candidate:
+    def best(self, hint: BoxJenkins | None = None) -> BoxJenkins:
         """`hint` is one more place to start from."""
         found = self._descend(self._pick(list(self._starts())))
         if hint:
@@ -124,20 +130,20 @@ class Search:
             found = self._leap(found, list(map(self._with_orders, guesses)))
         return found
 
-    def _leap(self, found: Candidate, guesses: list[Candidate]) -> Candidate:
+    def _leap(self, found: BoxJenkins, guesses: list[BoxJenkins]) -> BoxJenkins:
         """The minimum below the best of `guesses`, if it is plainly a better one than `found`."""
         other, loss = self._descend(self._pick(guesses)), self._problem.loss
         return self._pick([found, other]) if np.log(loss(found) / loss(other)) > _ANOTHER_MINIMUM else found
 
-    def _with_orders(self, guess: Candidate) -> Candidate:
+    def _with_orders(self, guess: BoxJenkins) -> BoxJenkins:
         """With as long a B as the user has asked for."""
         missing = (self._fixed.nb or 1) - 1
         return replace(guess, branches=tuple(replace(b, b=np.pad(b.b, (0, missing))) for b in guess.branches))
 
-    def descend_from(self, guess: Candidate) -> Candidate:
+    def descend_from(self, guess: BoxJenkins) -> BoxJenkins:
         return self._descend(self._pick([guess]))
 
-    def ladder(self, candidate: Candidate) -> list[Candidate]:
+    def ladder(self, candidate: BoxJenkins) -> list[BoxJenkins]:
         """A model of each order from 1, with the delays and the noise orders of `candidate`."""
         rungs = []
         for order in range(1, max(MAX_NA, *(len(branch.a) - 1 for branch in candidate.branches)) + 1):
@@ -147,15 +153,15 @@ class Search:
             rungs.append(self._evaluate(rung)[1])
         return rungs
 
-    def polished_noise(self, candidate: Candidate) -> Candidate:
+    def polished_noise(self, candidate: BoxJenkins) -> BoxJenkins:
         """The best noise model for branches that stay as they are."""
         orders = {self._noise_orders(nc, nd) for nc in range(3) for nd in range(3)}
         guesses = (with_noise(self._problem, candidate, nc, nd) for nc, nd in sorted(orders))
         return min((self._problem.refined(guess, noise_only=True) for guess in guesses), key=self.criterion)
 
-    def _starts(self) -> Iterator[Candidate]:
+    def _starts(self) -> Iterator[BoxJenkins]:
         # Differences see a delay through drift; the plain signals see a slow lag through noise.
-        for prefilter in (np.ones(1), np.array([1.0, -0.98])):
+        for prefilter in (ONE, np.array([1.0, -0.98])):
             scan = scanned(self._problem, self._delays, prefilter)
             for order in (1, 2):
                 start = scan
@@ -184,7 +190,7 @@ class Search:
             nd, 0, MAX_NOISE_ORDER, self._fixed.nd
         )
 
-    def _evaluate(self, guess: Candidate) -> tuple[float, Candidate]:
+    def _evaluate(self, guess: BoxJenkins) -> tuple[float, BoxJenkins]:
         known = self._tried.get(guess.shape)
         if known is None or self.criterion(guess) < known[0] - 1:
             candidate = self._problem.refined(guess, steps=25)
@@ -192,10 +198,10 @@ class Search:
             self._tick()
         return self._tried[guess.shape]
 
-    def _pick(self, guesses: list[Candidate]) -> Candidate:
+    def _pick(self, guesses: list[BoxJenkins]) -> BoxJenkins:
         return min(map(self._evaluate, guesses), key=lambda scored: scored[0])[1]
 
-    def _descend(self, candidate: Candidate) -> Candidate:
+    def _descend(self, candidate: BoxJenkins) -> BoxJenkins:
         for _ in range(_ROUNDS):
             before = self.criterion(candidate)
             candidate = self._pick([candidate, *self._noise_moves(candidate)])
@@ -205,20 +211,20 @@ class Search:
                 break
         return candidate
 
-    def _noise_moves(self, candidate: Candidate) -> Iterator[Candidate]:
+    def _noise_moves(self, candidate: BoxJenkins) -> Iterator[BoxJenkins]:
         nc, nd = len(candidate.c) - 1, len(candidate.d) - 1
         steps = ((1, 0), (0, 1), (1, 1), (-1, 0), (0, -1), (-1, -1), (-1, 1), (1, -1))
         for orders in sorted({self._noise_orders(nc + c, nd + d) for c, d in steps} - {(nc, nd)}):
             yield with_noise(self._problem, candidate, *orders)
 
-    def _branch_moves(self, candidate: Candidate, index: int) -> Iterator[Candidate]:
+    def _branch_moves(self, candidate: BoxJenkins, index: int) -> Iterator[BoxJenkins]:
         branch = candidate.branches[index]
         na, nb, delay = len(branch.a) - 1, len(branch.b), branch.delay
-        stride = max(2, delay // 4)
+        jump = max(2, delay // 4)
         steps = [(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0), (0, 0, 1), (0, 0, -1)]
         # Delay trades against leading coefficients of B, and against a fast lag.
-        steps += [(0, 1, -1), (0, -1, 1), (1, 0, -1), (-1, 0, 1), (1, 1, -1), (0, 0, stride), (0, 0, -stride)]
-        steps += [(1, 0, -2 * stride), (0, 1 - nb, nb // 2)]
+        steps += [(0, 1, -1), (0, -1, 1), (1, 0, -1), (-1, 0, 1), (1, 1, -1), (0, 0, jump), (0, 0, -jump)]
+        steps += [(1, 0, -2 * jump), (0, 1 - nb, nb // 2)]
         shapes = {self._allowed(index, na + a, nb + b, delay + d) for a, b, d in steps}
         for shape in sorted(shapes - {(na, nb, delay)}):
             yield reshaped(self._problem, candidate, index, *shape)
@@ -234,14 +240,14 @@ class Search:
             return None
         others = np.array(sorted(np.roots(branch.a), key=abs)[:-1])
         lead_in = None if self._circumstances.at_rest else 0.0
-        return replace(branch, a=np.atleast_1d(np.poly(others).real), integrating=True, lead_in=lead_in)
+        return replace(branch, a=from_roots(others), integrating=True, lead_in=lead_in)
 
 
 def longest_delay(problem: Problem) -> int:
     return max(min(MAX_DELAY, problem.rows // 4), 1)
 
 
-def independent_samples(problem: Problem, candidate: Candidate) -> float:
+def independent_samples(problem: Problem, candidate: BoxJenkins) -> float:
     """How many independent samples the simulation error is worth, by its autocorrelation."""
     miss = (problem.y - candidate.simulate(problem.u))[problem.used]
     miss = miss - miss.mean()
@@ -256,13 +262,13 @@ def _clamped(value: int, low: int, high: int, fixed: int | None) -> int:
 
 
 class Choice(NamedTuple):
-    candidate: Candidate
+    candidate: BoxJenkins
     whitened: bool
     """Whether it minimises the prediction error, and not the simulation error."""
 
 
 def choose(
-    problem: Problem, fixed: Structure, circumstances: Circumstances, tick: Callable[[], None]
+    problem: Problem, fixed: FixedOrders, circumstances: Circumstances, tick: Callable[[], None]
 ) -> Choice:
     """The best predictor, unless a fit to the simulation error is better beyond chance, or far plainer.
 
@@ -273,7 +279,7 @@ def choose(
     predictor = search.best()
     if circumstances.least_delay or predictor.shape[-2:] == (1, 1):
         return Choice(predictor, True)
-    unfiltered = problem.refined(problem.levelled(replace(predictor, c=np.ones(1), d=np.ones(1))))
+    unfiltered = problem.refined(problem.levelled(replace(predictor, c=ONE, d=ONE)))
     independent = independent_samples(problem, unfiltered)
     simulator = Search(problem, fixed, circumstances, tick, independent).best(unfiltered)
     gained = np.log(problem.simulation_loss(predictor) / problem.simulation_loss(simulator))

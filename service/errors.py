@@ -19,3 +19,8 @@ def naming(source: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def cause(error: OSError) -> str:
+    """Without the number and the path. One that a library raised has no `strerror`."""
+    return error.strerror or str(error) or type(error).__name__

@@ -20,7 +20,7 @@ def check(
 
     settings = load_settings(config)
 
-    from service.mqtt.client import client_class, make_login
+    from service.mqtt.login import client_class, make_login
     from service.mqtt.sparkplug.host import require_library
     from service.runtime.build import build_loop
     from service.web.token import read_token

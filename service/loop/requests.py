@@ -2,36 +2,57 @@
 
 from collections.abc import Callable
 from math import nan
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+from service.config.loop import LoopSettings
 from service.config.program import STOP
+from service.loop.event_log import EventLog
 from service.loop.inputs import Request
+from service.loop.interlock import Interlock
+from service.loop.operator_settings import OperatorSettings
 from service.loop.program import Program
+from service.loop.sensor import Sensor
+from service.loop.setpoints import Setpoints
 from service.loop.strategy import Strategy
+from service.loop.tuner import SelfTuner
 from service.values import excerpt, to_flag, to_word
 
-if TYPE_CHECKING:
-    from service.loop.loop import Loop
+
+class Operated(Protocol):
+    """What a request may touch of a loop."""
+
+    settings: LoopSettings
+    operator: OperatorSettings
+    measurements: list[Sensor]
+    interlock: Interlock
+    setpoints: Setpoints
+    tuner: SelfTuner
+    strategy: Strategy
+    event_log: EventLog
+
+    def recover(self) -> None: ...
+
+    def end_program(self, cause: str) -> None: ...
 
 
 def _show(values: list[float]) -> str:
     return ", ".join(f"{value:g}" for value in values)
 
 
-def _mode(loop: "Loop", text: str) -> str:
+def _mode(loop: Operated, text: str) -> str:
     loop.operator.set_mode(text)
     loop.recover()
     loop.interlock.reset()
     return f"The mode is {loop.operator.mode}."
 
 
-def _setpoint(loop: "Loop", text: str) -> str:
+def _setpoint(loop: Operated, text: str) -> str:
     loop.operator.set_setpoint(text)
     loop.end_program("a new setpoint")
     return f"The setpoint is {_show(loop.operator.setpoint)}."
 
 
-def _program(loop: "Loop", text: str) -> str:
+def _program(loop: Operated, text: str) -> str:
     operator, text = loop.operator, text.strip()
     if to_word(text) == STOP:
         if operator.program is None:
@@ -45,30 +66,30 @@ def _program(loop: "Loop", text: str) -> str:
     return f"{program.title} has begun{'' if operator.mode == 'auto' else ', and waits for auto mode'}."
 
 
-def _output(loop: "Loop", text: str) -> str:
+def _output(loop: Operated, text: str) -> str:
     loop.operator.set_output(text)
     loop.operator.overriding = loop.interlock.lost and not loop.interlock.fault
     return f"The output is {_show(loop.operator.output)}."
 
 
-def _working_strategy(loop: "Loop") -> Strategy:
+def _working_strategy(loop: Operated) -> Strategy:
     if loop.interlock.fault:
         raise ValueError("the loop has failed; set the mode again first")
     return loop.strategy
 
 
-def _retune(loop: "Loop", _: str) -> str:
+def _retune(loop: Operated, _: str) -> str:
     _working_strategy(loop).retune()
     return "The loop will learn its plant afresh."
 
 
-def _roll_back(loop: "Loop", _: str) -> str:
+def _roll_back(loop: Operated, _: str) -> str:
     if not _working_strategy(loop).roll_back():
         raise ValueError("there is no earlier model to go back to")
     return "The model before is back in use."
 
 
-def _freeze(loop: "Loop", text: str) -> str:
+def _freeze(loop: Operated, text: str) -> str:
     frozen = to_flag(text)
     if loop.interlock.fault:
         loop.tuner.frozen = frozen
@@ -77,7 +98,7 @@ def _freeze(loop: "Loop", text: str) -> str:
     return "The model is frozen." if frozen else "The model may change again."
 
 
-REQUESTS: dict[str, Callable[["Loop", str], str]] = {
+REQUESTS: dict[str, Callable[[Operated, str], str]] = {
     "mode": _mode,
     "setpoint": _setpoint,
     "program": _program,
@@ -88,7 +109,7 @@ REQUESTS: dict[str, Callable[["Loop", str], str]] = {
 }
 
 
-def handle_request(loop: "Loop", request: Request) -> None:
+def handle_request(loop: Operated, request: Request) -> None:
     """Leaves one event: `request_accepted` or `request_refused`."""
     try:
         if request.name not in REQUESTS:

@@ -13,8 +13,8 @@ from typing import Protocol
 from service.config.connections import MqttSettings
 from service.errors import InputError
 from service.mqtt.audit import Audit
-from service.mqtt.client import Client, LinkError, Login, client_class, make_login
-from service.mqtt.login import log_in
+from service.mqtt.client import Client, LinkError, Login
+from service.mqtt.login import client_class, log_in, make_login
 from service.mqtt.packet_limit import OVERHEAD, PacketLimit
 from service.mqtt.subscriptions import Subscriptions
 from service.mqtt.topics import Topics

@@ -6,8 +6,9 @@ It publishes nothing, except to ask a Sparkplug edge node for the birth certific
 import asyncio
 
 from service.config.settings import Settings
-from service.mqtt.client import LinkError, client_class, make_login
+from service.mqtt.client import LinkError
 from service.mqtt.findings import ENOUGH_READINGS, SignalFinding
+from service.mqtt.login import client_class, make_login
 from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.payloads import Payload
 from service.mqtt.sparkplug.host import require_library

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from math import inf
 
@@ -50,6 +50,7 @@ class Fleet:
         self.checkpoint_writer = CheckpointWriter(settings.state, self.runners, self._publisher, self.timers)
         self.recorder = Recorder(settings.recording)
         self.sparkplug = SparkplugRouter(self.connection, self.runners)
+        self.send_metric: Callable[[Runner, int, float, int], None] = self.sparkplug.send
         self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
         self._states = StatePublisher(self.connection, self.topics, self.runners)

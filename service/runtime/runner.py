@@ -4,7 +4,7 @@ import json
 import logging
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from math import ceil, inf, isnan
 from typing import Any, Protocol
@@ -23,7 +23,6 @@ from service.mqtt.payloads import CommandFormat
 from service.mqtt.topics import Topics
 from service.runtime.recent_events import RecentEvents
 from service.runtime.recording_buffer import RecordingBuffer
-from service.runtime.sparkplug import SparkplugRouter
 from service.runtime.timers import Timer, Timers
 
 log = logging.getLogger(__name__)
@@ -57,7 +56,8 @@ class RunnerHost(Protocol):
     inbox: Inbox
     latency: Latency
     timers: Timers
-    sparkplug: SparkplugRouter
+    send_metric: Callable[["Runner", int, float, int], None]
+    """For Sparkplug: takes the command's index, its value and its expiry."""
 
     def loop_changed(self, runner: "Runner", routine: bool) -> None:
         """The loop has changed in a way that should be saved, and may listen to other topics now.
@@ -187,7 +187,7 @@ class Runner:
                 inner, measurement = self.inners[index]
                 inner.feed(OuterCommand(measurement, value))
             elif index in self._metrics:
-                self._host.sparkplug.send(self, index, value, self._expiry)
+                self._host.send_metric(self, index, value, self._expiry)
             else:
                 topic, write = self._outlets[index]
                 self._host.connection.publish(topic, write(value), False, self._expiry)

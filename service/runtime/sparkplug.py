@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 from service.config.sparkplug import Address
 from service.loop.inputs import Gap
@@ -13,9 +12,7 @@ from service.mqtt.sparkplug.codec import encode_rebirth_request
 from service.mqtt.sparkplug.host import Host
 from service.mqtt.sparkplug.session import News
 from service.mqtt.sparkplug.signals import MetricCommand, payload_for
-
-if TYPE_CHECKING:
-    from service.runtime.runner import Runner
+from service.runtime.runner import Runner
 
 # Seconds between looks for births to ask for, or that are overdue.
 ROUND = 0.1
@@ -23,7 +20,7 @@ ALARM = "sparkplug_unsent"
 
 
 class SparkplugRouter:
-    def __init__(self, connection: Connection, runners: Mapping[str, "Runner"]) -> None:
+    def __init__(self, connection: Connection, runners: Mapping[str, Runner]) -> None:
         self._connection, self._runners = connection, runners
         self._host = Host()
         self._routes: dict[Address, list[tuple[Runner, Subscription]]] = {}
@@ -83,7 +80,7 @@ class SparkplugRouter:
         """After any outage, a loop wants to be told again that its devices are alive."""
         self._informed, self._informing = {}, True
 
-    def send(self, runner: "Runner", index: int, value: float, expiry: int) -> None:
+    def send(self, runner: Runner, index: int, value: float, expiry: int) -> None:
         """To a device that seems dead too: it may be the safe command, and the death may be a mistake."""
         command = self._commands[runner][index]
         device = self._host.device(command.address)
@@ -97,7 +94,7 @@ class SparkplugRouter:
         if cause or runner in self._unsent:
             self._judge(runner, index, cause)
 
-    def _judge(self, runner: "Runner", index: int, cause: str | None) -> None:
+    def _judge(self, runner: Runner, index: int, cause: str | None) -> None:
         unsent = {i: reason for i, reason in self._unsent.get(runner, {}).items() if i != index}
         if cause:
             unsent[index] = f"The {runner.loop.actuators[index].label} is not getting through: {cause}."
@@ -155,11 +152,11 @@ class SparkplugRouter:
                         _feed(runner, subscription, news, retained=True)
                 self._informed[address] = {runner for runner, _ in subscriptions}
 
-    def _skip_learning(self, runner: "Runner") -> None:
+    def _skip_learning(self, runner: Runner) -> None:
         if runner in self._commands and not runner.loop.interlock.lost:
             runner.feed(Gap(0))
 
-    def _review_alarm(self, runner: "Runner", unsent: dict[int, str], all_clear: str) -> None:
+    def _review_alarm(self, runner: Runner, unsent: dict[int, str], all_clear: str) -> None:
         if unsent:
             self._unsent[runner] = unsent
             runner.raise_alarm(ALARM, " ".join(unsent.values()))
@@ -167,7 +164,7 @@ class SparkplugRouter:
             runner.clear_alarm(ALARM, "sparkplug_sent", all_clear)
 
 
-def _feed(runner: "Runner", subscription: Subscription, news: News, retained: bool = False) -> None:
+def _feed(runner: Runner, subscription: Subscription, news: News, retained: bool = False) -> None:
     if (payload := payload_for(subscription, news, retained)) is not None:
         runner.unheard.discard(subscription.topic)
         if (event := subscription.read(payload)) is not None:

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from service.config.load import load_settings
-from service.mqtt.client import make_login
+from service.mqtt.login import make_login
 from service.ports import free_port
 from service.runtime.shard import Shard
 from tests.support.bench import oven

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from service.config.connections import MqttSettings
-from service.mqtt.client import client_class, make_login
+from service.mqtt.login import client_class, make_login
 
 
 @pytest.mark.parametrize("verb", ["subscribe", "unsubscribe"])

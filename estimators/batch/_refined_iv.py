@@ -14,18 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.batch.levenberg_marquardt import minimise
-from estimators.jit import Array, Matrix, Vector
+from estimators.batch.levenberg_marquardt import minimise, solve_scaled
+from estimators.jit import Matrix, Vector
 from estimators.models.polynomials import ONE, filtered, is_stable, lagged, monic, padded, reflected
 
 # Instrumental-variable passes from each start, and the relative change in the loss that ends them early.
 PASSES, PASS_TOLERANCE = 8, 1e-3
-# Trial steps, and the gain in twice the log-likelihood that ends them: 0.03 of a standard error.
-STEPS, STEP_TOLERANCE = 100, 1e-3
+# Steps of the solver, and the gain in twice the log-likelihood that ends them: 0.03 of a standard error.
+STEPS, STEP_TOLERANCE = 50, 1e-3
 # The worse start is refined too if its loss is within this factor of the better one's.
 CONTENDER = 1.2
-# Added to a unit diagonal, so that what the data do not determine stays finite.
-RIDGE = 1e-14
 # The slow start's time constant, as a share of the record: about the slowest that a record can show.
 SLOW_SHARE = 0.03
 # Residuals below this share of the output's variance are rounding error, and must not rank structures.
@@ -78,17 +76,9 @@ def lag_rows(signal: Vector, first: int, count: int) -> Matrix:
     return np.array([lagged(signal, first + k) for k in range(count)]).reshape(count, len(signal))
 
 
-def solve(instruments: Matrix, regressors: Matrix, target: Vector) -> Array:
-    """The instrumental-variable normal equations, scaled to a unit diagonal. Regressors are rows."""
-    product = instruments @ regressors.T
-    scale = np.sqrt(np.abs(product.diagonal()))
-    scale[scale == 0] = 1.0
-    product = product / scale / scale[:, None] + RIDGE * np.eye(len(scale))
-    try:
-        solution: Array = np.linalg.solve(product, instruments @ target / scale) / scale
-    except np.linalg.LinAlgError:
-        return np.zeros(len(scale))
-    return solution
+def solve(instruments: Matrix, regressors: Matrix, target: Vector) -> Vector:
+    """The instrumental-variable estimate. Regressors are rows."""
+    return solve_scaled(instruments @ regressors.T, instruments @ target)
 
 
 def fit_noise(noise: Vector, nc: int, nd: int) -> tuple[Vector, Vector]:
@@ -206,7 +196,7 @@ class RivProblem:
         def jacobian(values: Vector) -> Matrix:
             return -self.gradient(self.assess(guess.with_parameters(values))).T
 
-        found = minimise(errors, jacobian, guess.flat(), len(self.y), STEPS, STEP_TOLERANCE)
+        found = minimise(errors, jacobian, guess.flat(), STEPS, STEP_TOLERANCE)
         return self.assess(guess.with_parameters(found))
 
     def fit(self, rough: bool = False) -> Outcome:

@@ -188,7 +188,7 @@ class Problem:
         def jacobian(free: Vector) -> Matrix:
             return self.jacobian(trial(free))[:, fixed:]
 
-        return trial(minimise(errors, jacobian, start[fixed:], self.rows, steps, _TOLERANCE))
+        return trial(minimise(errors, jacobian, start[fixed:], steps, _TOLERANCE))
 
     def levelled(self, candidate: BoxJenkins) -> BoxJenkins:
         """The same dynamics, with the offset and the lead-ins that suit the simulation best."""

@@ -14,7 +14,7 @@ from pathlib import Path
 from service.config.load import load_settings
 from service.config.settings import Settings
 from service.errors import InputError
-from service.mqtt.client import make_login
+from service.mqtt.login import make_login
 from service.os_signals import OsSignals
 from service.runtime.fleet import Fleet
 from service.runtime.shard import Shard

@@ -10,7 +10,7 @@ from service.config import text
 from service.config.environment import overlay
 from service.config.messages import explain
 from service.config.settings import Settings
-from service.errors import InputError
+from service.errors import InputError, cause
 
 
 def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Settings:
@@ -18,7 +18,7 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
         with path.open("rb") as file:
             raw = file.read(text.MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        raise InputError(f"{path}: cannot be read: {cause(error)}") from None
     return parse_settings(raw, path, environment)
 
 

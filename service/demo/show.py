@@ -21,7 +21,8 @@ from service.config.environment import PREFIX
 from service.demo.trial import Trial
 from service.demo.view import live_view, summary
 from service.errors import ServiceError
-from service.mqtt.client import LinkError, client_class, make_login
+from service.mqtt.client import LinkError
+from service.mqtt.login import client_class, make_login
 from service.plants.catalogue import EXAMPLES
 from service.ports import free_port
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from os import SEEK_END
 from pathlib import Path, PurePosixPath
 
-from service.errors import InputError
+from service.errors import InputError, cause
 from service.offline.words import plain
 
 # About a second of unpacking, and room for the longest log at 100 bytes a row.
@@ -78,7 +78,7 @@ def _blaming(path: Path) -> Iterator[None]:
     except (*_DAMAGE, NotImplementedError) as error:
         raise ArchiveError(f"{plain(str(path))}: is damaged or cut short ({plain(str(error))})") from None
     except OSError as error:
-        raise ArchiveError(f"{plain(str(path))}: {error.strerror}") from None
+        raise ArchiveError(f"{plain(str(path))}: {cause(error)}") from None
 
 
 def _start(path: Path) -> bytes:

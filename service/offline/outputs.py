@@ -9,7 +9,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
-from service.errors import InputError
+from service.errors import InputError, cause
 
 
 def show(text: str) -> None:
@@ -43,5 +43,5 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        raise InputError(f"{path}: cannot be written: {cause(error)}") from None
     print(f"Wrote {path}", file=sys.stderr)

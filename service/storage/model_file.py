@@ -16,7 +16,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from estimators.checks import MAX_DELAY
 from estimators.models.model import Model
 from estimators.models.model_matrix import ModelMatrix
-from service.errors import InputError
+from service.errors import InputError, cause
 
 FORMAT = "selftune-model"
 VERSION = 1
@@ -103,7 +103,7 @@ def _document(path: Path) -> Any:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise ModelFileError(f"cannot read the model file: {error.strerror}") from None
+        raise ModelFileError(f"cannot read the model file: {cause(error)}") from None
     if len(raw) > MAX_BYTES:
         raise ModelFileError(f"larger than {MAX_BYTES // 10**6} MB, so not a model file")
     # Only names and warnings hold other than ASCII: a legacy code page does no harm.

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from service import __version__
 from service.config.loop import LoopSettings
-from service.errors import InputError
+from service.errors import InputError, cause
 from service.loop import inputs
 from service.loop.inputs import BadPayload, Command, Input
 from service.storage import checkpoint_file
@@ -158,7 +158,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
                 if not line.isspace():
                     yield number, line
     except OSError as error:
-        raise RecordingError(f"{path}: cannot be read: {error.strerror}") from None
+        raise RecordingError(f"{path}: cannot be read: {cause(error)}") from None
 
 
 def _value(line: str) -> Any:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote, unquote
 
+from service.errors import cause
 from service.storage.recording import Entry, Opening, RecordingError, Segment, encode_entries, encode_opening
 
 SUFFIX = ".recording"
@@ -95,7 +96,7 @@ def open_recording(path: Path, warn: Callable[[str], None], loop: str | None = N
         else:
             raise RecordingError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
     except OSError as error:
-        raise RecordingError(f"{path}: cannot be read: {error.strerror}") from None
+        raise RecordingError(f"{path}: cannot be read: {cause(error)}") from None
     segments, errors = [], []
     for each in paths:
         try:

@@ -15,7 +15,7 @@ from math import inf
 from typing import cast
 
 from service.config.http import HttpSettings
-from service.errors import ServiceError
+from service.errors import ServiceError, cause
 
 # Ample for browsers, scrapers and probes, each of which holds a connection for milliseconds.
 MAX_CONNECTIONS = 128
@@ -142,7 +142,7 @@ class _Listener:
             pass
         except OSError as error:
             self._exhausted = True
-            self._log.error("An HTTP connection cannot be accepted: %s.", error.strerror)
+            self._log.error("An HTTP connection cannot be accepted: %s.", cause(error))
 
     def _connection(self) -> ClientConnection:
         return ClientConnection(self._make_protocol(), self.places, self._log)
@@ -179,7 +179,7 @@ async def _bind(settings: HttpSettings) -> list[socket.socket]:
             each.setblocking(False)
             each.listen(BACKLOG)
     except OSError as error:
-        raise ServiceError(f"http.listen: cannot listen on {settings.listen}: {error.strerror}") from None
+        raise ServiceError(f"http.listen: cannot listen on {settings.listen}: {cause(error)}") from None
     return sockets
 
 

@@ -6,7 +6,7 @@ import re
 
 from service.config.http import HttpSettings
 from service.config.text import decode
-from service.errors import InputError
+from service.errors import InputError, cause
 
 # Characters. Guesses are not rate-limited, so the token must be too long to guess.
 SHORTEST, LONGEST = 16, 512
@@ -20,7 +20,7 @@ def read_token(settings: HttpSettings) -> str | None:
             with settings.token_file.open("rb") as file:
                 token = decode(file.read(8 * LONGEST)).strip()
         except OSError as error:
-            raise InputError(f"{key}: cannot read {settings.token_file}: {error.strerror}") from None
+            raise InputError(f"{key}: cannot read {settings.token_file}: {cause(error)}") from None
     elif settings.token is not None:
         key, token = "http.token", settings.token.get_secret_value().strip()
     else:

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from service.errors import cause
 from service.offline.archives import ArchiveError, unpacked
 from service.offline.logs.align import align
 from service.offline.logs.formats import open_source
@@ -108,7 +109,7 @@ def _blaming(path: Path) -> Iterator[None]:
     except LogError as error:
         raise LogError(f"{plain(str(path))}: {error}") from None
     except OSError as error:
-        raise LogError(f"{plain(str(path))}: {error.strerror}") from None
+        raise LogError(f"{plain(str(path))}: {cause(error)}") from None
 
 
 def _labels(path: Path) -> tuple[str, ...]:

@@ -26,9 +26,11 @@ class Operated(Protocol):
     measurements: list[Sensor]
     interlock: Interlock
     setpoints: Setpoints
-    tuner: SelfTuner
     strategy: Strategy
     event_log: EventLog
+
+    @property
+    def tuner(self) -> SelfTuner: ...
 
     def recover(self) -> None: ...
 

@@ -1,7 +1,9 @@
 """The two actuators of a split range: one signed command to the rest of the loop, and never both on."""
 
-from math import ceil
+from math import ceil, copysign
 
+from estimators import ModelMatrix
+from estimators.models.process import Process
 from service.config.loop import LoopSettings
 from service.loop.actuator import MISMATCH_SHARE, Actuator
 from service.loop.event_log import EventLog
@@ -37,6 +39,12 @@ class Changeover(Stateful):
     def signed(self, shares: list[float]) -> list[float]:
         """The two commands at the head of `shares` as one."""
         return [OFF + (shares[self._raising.index] - shares[self._lowering.index]) / 2, *shares[2:]]
+
+    @staticmethod
+    def signed_model(own: ModelMatrix) -> ModelMatrix:
+        """From the scaled model of either side."""
+        channel = own.channels[0][0]
+        return ModelMatrix(((channel.rescaled(copysign(2, Process.resembling(channel).gain), 1.0),),))
 
     def values(self, signed: float) -> list[float]:
         """The two commands, in their own units."""

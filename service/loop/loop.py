@@ -123,7 +123,8 @@ class Loop(Stateful):
         # These differ under a split range, where the second is of the side that acts.
         self._scaled_model, self._guarded_model = self.strategy.model, self.tuner.model
         self._model = None
-        self.protection.use_model(self._guarded_model)
+        model = self._guarded_model
+        self.protection.use_model(self.changeover.signed_model(model) if self.changeover and model else model)
 
     # The way of a sample.
 

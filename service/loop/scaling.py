@@ -7,6 +7,7 @@ import numpy as np
 from estimators.jit import Matrix, Vector
 from estimators.models.model_matrix import ModelMatrix
 from service.config.loop import LoopSettings
+from service.config.signals import SensorSettings
 from service.loop.tuner import Setup, Source
 
 
@@ -45,6 +46,23 @@ def as_controlled(settings: LoopSettings) -> LoopSettings:
         sign, commands = "positive", (sides[0].model_copy(update=signed),)
     tuning = settings.tuning.model_copy(update={"sign": sign})
     return settings.model_copy(update={"tuning": tuning, "command": commands, "split_range": None})
+
+
+def one_side(settings: LoopSettings, command: int) -> LoopSettings:
+    """A side of a split range as a loop of its own, with the other's command as a last disturbance."""
+    own, other, tuning = settings.command[command], settings.command[1 - command], settings.tuning
+    lowers = settings.sides == (1 - command, command)
+    pid = tuning.pid
+    if pid and lowers:
+        pid = pid.model_copy(update={"gain": -pid.gain * float(np.ptp(own.range) / np.ptp(other.range))})
+    return settings.model_copy(
+        update={
+            "tuning": tuning.model_copy(update={"sign": "negative" if lowers else "positive", "pid": pid}),
+            "command": (own,),
+            "disturbance": (*settings.disturbance, SensorSettings.model_construct(range=other.range)),
+            "split_range": None,
+        }
+    )
 
 
 def _scaled_bounds(settings: LoopSettings, key: str) -> Matrix:

@@ -5,7 +5,7 @@ from math import inf
 from controllers import PidGains
 from estimators import ModelMatrix
 from service.config.loop import LoopSettings
-from service.loop.scaling import in_shares, tuner_setup
+from service.loop.scaling import one_side, tuner_setup
 from service.loop.strategy.base import Strategy
 from service.loop.strategy.own_pid import OwnPid
 from service.loop.strategy.pid import DERIVATIVE_FILTER
@@ -16,18 +16,14 @@ from service.loop.tuner import SelfTuner, Source
 
 def build_strategy(settings: LoopSettings, model: ModelMatrix | None, source: Source = "file") -> Strategy:
     """`model` is in engineering units."""
-    tuning, period = settings.tuning, settings.sample_time
-    setup = tuner_setup(settings, None if settings.sides else model, source)
-    if settings.sides and settings.split_range:
-        strategy: Strategy = SplitRange(
-            setup, settings.sides, settings.split_range, model and in_shares(model, settings)
-        )
-    else:
-        strategy = Strategy(SelfTuner(setup))
+    if settings.sides:
+        return SplitRange(settings, model, lambda j, own: build_strategy(one_side(settings, j), own, source))
+    tuning, period, setup = settings.tuning, settings.sample_time, tuner_setup(settings, model, source)
+    strategy = Strategy(SelfTuner(setup))
     if tuning.tolerance:
-        low, high = settings.measurement[0].range
-        least = max(each.min_change / (each.range[1] - each.range[0]) for each in settings.command)
-        strategy = Tolerance(strategy, tuning.tolerance / (high - low), least / len(settings.command))
+        (low, high), command = settings.measurement[0].range, settings.command[0]
+        min_change = command.min_change / (command.range[1] - command.range[0])
+        strategy = Tolerance(strategy, tuning.tolerance / (high - low), min_change)
     if pid := tuning.pid:
         integral, derivative = pid.integral / period or inf, pid.derivative / period
         gains = PidGains(pid.gain * setup.gain_unit, integral, derivative, DERIVATIVE_FILTER, 1.0)

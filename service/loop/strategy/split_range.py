@@ -1,147 +1,178 @@
-"""`split_range`: a self-tuner for each side of one signed command, on which `OFF` is both sides off.
+"""`split_range`: a strategy for each side, behind one signed command on which `OFF` is both sides off.
 
-The first model is found with whichever sides the plant needs. Each side then starts from a copy of it, and
-learns only while it acts.
+Each side has its own command, and takes the other's as a last measured disturbance. So neither mistakes the
+other's lingering effect for its own. The side in service controls, and the other watches.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from math import isnan, nan
+from math import inf, isnan, nan
 from typing import Any
 
 import numpy as np
 
+from controllers import Margins
 from estimators import Model, ModelMatrix
 from estimators.jit import Vector
 from estimators.models.process import Process
+from service.config.loop import LoopSettings
 from service.loop.changeover import OFF
+from service.loop.stateful import Stateful
 from service.loop.strategy.base import Strategy
-from service.loop.tuner import LatestModel, SelfTuner, Setup
+from service.loop.tuner import SelfTuner
 from service.loop.tuner.setup import Events
 
-RAISING, LOWERING = range(2)
-# Each side's command, in units of the signed one.
-SCALES = (0.5, -0.5)
-# A signed command within this of `OFF` says nothing of which side is acting.
-IDLE = 0.005
-# The other side starts only for an error of this many deviations of the prediction: so not for noise.
-DEADBAND = 3.0
+# By side, raising and lowering: which way it moves the measurement.
+WAYS = (1, -1)
+# A side with less than this share of its range is off.
+IDLE = 0.01
+# The other side starts only for an error of this many deviations of the noise, and this share of the range.
+DEVIATIONS, SMALLEST = 4.0, 0.001
+# Samples for which the measurement must fail to come back before a side with no model is given up or begun.
+PATIENCE = 30
+FAR = 1/3
 
 
-class SplitRange(Strategy):
+class SplitRange(Stateful, Strategy):
+    STATE = ("side", "y", "nearest", "stalled", "started")
+
     def __init__(
-        self, setup: Setup, columns: tuple[int, int], names: tuple[str, ...], model: ModelMatrix | None
+        self, settings: LoopSettings, model: ModelMatrix | None, build: Callable[[int, ModelMatrix | None], Strategy]
     ) -> None:
-        """`columns` are the places of the raising and the lowering command in the scaled `model`."""
-        self._setup, self._columns, self._names = setup, columns, names
-        self._tuners = [SelfTuner(setup)]
-        if model:
-            self._tuners = [SelfTuner(replace(setup, model=self._signed(model, side))) for side in range(2)]
-        self._side, self._y = RAISING, nan
+        """`build` makes the strategy of a command, on its model. Both models are in engineering units."""
+        self._columns, self._names = settings.sides or (0, 1), settings.split_range or ()
+        self._sides = [build(j, model and self._own(model, side)) for side, j in enumerate(self._columns)]
+        low, high = settings.measurement[0].range
+        self._least = max((settings.tuning.tolerance or 0) / 2 / (high - low), SMALLEST)
+        self._far, self._has_pid = FAR * settings.tuning.excursion, settings.tuning.pid is not None
+        self.side, self.y, self.started = 0, nan, False
+        self.nearest, self.stalled = inf, 0
         self._events: Events = []
-        self._parts: list[ModelMatrix | None] = []
+        self._parts: list[ModelMatrix | None] = [None, None]
         self._model: ModelMatrix | None = None
 
-    def _signed(self, model: ModelMatrix, side: int) -> ModelMatrix:
+    def _own(self, model: ModelMatrix, side: int) -> ModelMatrix | None:
+        """A side whose channel is zero has not been learned."""
         row = model.channels[0]
-        channel = row[self._columns[side]].rescaled(1.0, SCALES[side])
-        if not Process.resembling(channel).gain > 0:
+        own, other = row[self._columns[side]], row[self._columns[1 - side]]
+        if not own.b.any():
+            return None
+        if Process.resembling(own).gain * WAYS[side] < 0:
             verb = "lower" if side else "raise"
-            raise ValueError(
-                f"by the model, {self._names[side]} does not {verb} the measurement; see `split_range`"
-            )
-        return ModelMatrix(((channel, *row[2:]),))
+            raise ValueError(f"by the model, {self._names[side]} does not {verb} the measurement")
+        # It hears of the other's command a sample after it was sent.
+        return ModelMatrix(((own, *row[2:], replace(other, delay=max(other.delay - 1, 1))),))
 
     @property
     def tuner(self) -> SelfTuner:
-        return self._tuners[self._side % len(self._tuners)]
+        return self._sides[self.side].tuner
 
     def control(self, y: Vector, inputs: Vector, setpoint: list[float], ahead: Vector, learn: bool) -> Vector:
         may_probe = self.tuner.may_probe
-        self._follow(y, inputs)
-        tuner = self.tuner
-        tuner.may_probe = may_probe
-        commands = tuner.control(y, inputs, ahead, learn)
-        way = 1 if self._side == LOWERING else -1
-        if way * (commands[0] - OFF) > 0 and way * (ahead[0] - self._y) <= DEADBAND * tuner.deviation[0]:
-            commands = np.array([OFF])
-            tuner.overridden(commands)
-        return commands
+        self.y = self.y if isnan(y[0]) else float(y[0])
+        if not self.started:
+            self.started, self.side = True, int(self.y > ahead[0])
+            self._follow(float(inputs[0]))
+        elif self._needs_other(_share(float(inputs[0]), self.side), float(ahead[0])):
+            self._turn_to(1 - self.side)
+        self.tuner.may_probe = may_probe
+        self._sides[1 - self.side].watch(y, _inputs(inputs, 1 - self.side), learn)
+        share = self._sides[self.side].control(y, _inputs(inputs, self.side), setpoint, ahead, learn)
+        return OFF + WAYS[self.side] / 2 * share
+
+    def _needs_other(self, share: float, setpoint: float) -> bool:
+        """Whether this side is off, and the measurement still past the setpoint."""
+        past = WAYS[self.side] * (self.y - setpoint)
+        deadband = max(DEVIATIONS * float(self.tuner.history.noise[0]), self._least)
+        if share > IDLE or past < min(deadband, self._far):
+            self.nearest, self.stalled = inf, 0
+            return False
+        if past < self.nearest - deadband / 2:
+            self.nearest, self.stalled = past, 0
+        self.stalled += 1
+        ready = self._has_pid or all(each.tuner.regulator for each in self._sides)
+        return ready or past > self._far or self.stalled > PATIENCE
+
+    def _turn_to(self, side: int) -> None:
+        self.side, self.nearest, self.stalled = side, inf, 0
+
+    def _follow(self, signed: float) -> None:
+        """Someone else has chosen the command, and so the side."""
+        if _share(signed, 1 - self.side) > IDLE:
+            self._turn_to(1 - self.side)
 
     def watch(self, y: Vector, inputs: Vector, learn: bool) -> None:
-        self._follow(y, inputs)
-        self.tuner.watch(y, inputs, learn)
+        self.y, self.started = self.y if isnan(y[0]) else float(y[0]), False
+        self._follow(float(inputs[0]))
+        for side, each in enumerate(self._sides):
+            each.watch(y, _inputs(inputs, side), learn)
 
-    def _follow(self, y: Vector, inputs: Vector) -> None:
-        """Note which side is acting. The other's tuner keeps up with the plant, and learns nothing."""
-        self._y = self._y if isnan(y[0]) else float(y[0])
-        if abs(inputs[0] - OFF) > IDLE:
-            self._side = RAISING if inputs[0] > OFF else LOWERING
-        if len(self._tuners) == 1 and self.tuner.regulator:
-            copy = SelfTuner(self._setup)
-            copy.restore(self.tuner.snapshot())
-            self._tuners.append(copy)
-        if len(self._tuners) == 2:
-            self._tuners[1 - self._side].watch(y, inputs, False)
+    def overridden(self, commands: Vector) -> None:
+        self._sides[self.side].overridden(np.array([_share(float(commands[0]), self.side)]))
+        self._follow(float(commands[0]))
 
     def gap(self) -> None:
-        for tuner in self._tuners:
-            tuner.gap()
+        for each in self._sides:
+            each.gap()
+
+    def retune(self) -> None:
+        self._sides[self.side].retune()
+
+    def roll_back(self) -> bool:
+        return self._sides[self.side].roll_back()
 
     def freeze(self, frozen: bool) -> None:
-        for tuner in self._tuners:
-            tuner.freeze(frozen)
+        for each in self._sides:
+            each.freeze(frozen)
 
     @property
     def events(self) -> Events:
-        for tuner, name in zip(self._tuners, self._names, strict=False):
-            side = f"For {name}: " * (len(self._tuners) == 2)
-            self._events += [(kind, side + reason) for kind, reason in tuner.events]
-            tuner.events.clear()
+        for each, name in zip(self._sides, self._names, strict=True):
+            self._events += [(kind, f"For {name}: {reason}") for kind, reason in each.events]
+            each.events.clear()
         return self._events
 
     @property
     def model(self) -> ModelMatrix | None:
-        raising, lowering = parts = [self._tuners[RAISING].model, self._tuners[-1].model]
-        if (
-            raising
-            and lowering
-            and not (self._parts and self._parts[0] is raising and self._parts[1] is lowering)
-        ):
-            self._parts, self._model = parts, self._joined(raising, lowering)
+        parts = [each.model for each in self._sides]
+        if parts != self._parts and (known := parts[0] or parts[1]):
+            period = known.sample_time
+            own = {
+                j: _resampled(part.channels[0][0], period) if part else replace(known.channels[0][0], b=np.zeros(1))
+                for j, part in zip(self._columns, parts, strict=True)
+            }
+            self._parts, self._model = parts, ModelMatrix(((own[0], own[1], *known.channels[0][1:-1]),))
         return self._model
 
     @property
-    def estimate(self) -> LatestModel | None:
-        """A side that has not been excited yet is shown as its model, with no error."""
-        sides = []
-        for tuner in (self._tuners[RAISING], self._tuners[-1]):
-            model = tuner.model
-            sides.append(tuner.estimate or (model and LatestModel(model, np.full(model.shape, nan))))
-        raising, lowering = sides
-        if not (raising and lowering and any(tuner.estimate for tuner in self._tuners)):
-            return None
-        errors = np.insert(raising.gain_errors, self._columns[LOWERING], lowering.gain_errors[0, 0], axis=1)
-        return LatestModel(self._joined(raising.model, lowering.model), errors)
+    def status(self) -> tuple[str, str]:
+        phase, reason = self._sides[self.side].status
+        return phase, f"For {self._names[self.side]}: {reason}"
 
-    def _joined(self, raising: ModelMatrix, lowering: ModelMatrix) -> ModelMatrix:
-        first, *disturbances = raising.channels[0]
-        sides = first, _resampled(lowering.channels[0][0], first.sample_time)
-        own = {
-            j: each.rescaled(scale, 1.0) for j, each, scale in zip(self._columns, sides, SCALES, strict=True)
-        }
-        return ModelMatrix(((own[0], own[1], *disturbances),))
+    @property
+    def margins(self) -> Margins | None:
+        return self._sides[self.side].margins
 
     def describe(self) -> dict[str, Any]:
-        return {"side": self._names[self._side]}
+        return self._sides[self.side].describe() | {"side": self._names[self.side]}
 
     def snapshot(self) -> dict[str, Any]:
-        return {"tuners": [each.snapshot() for each in self._tuners], "side": self._side, "y": self._y}
+        return super().snapshot() | {"sides": [each.snapshot() for each in self._sides]}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self._tuners = [SelfTuner(self._setup) for _ in snapshot["tuners"]]
-        for tuner, saved in zip(self._tuners, snapshot["tuners"], strict=True):
-            tuner.restore(saved)
-        self._side, self._y = snapshot["side"], snapshot["y"]
+        for each, saved in zip(self._sides, snapshot["sides"], strict=True):
+            each.restore(saved)
+        super().restore(snapshot)
+
+
+def _share(signed: float, side: int) -> float:
+    """Of a side's own range. NaN stays NaN."""
+    return max(2 * WAYS[side] * (signed - OFF), 0.0)
+
+
+def _inputs(inputs: Vector, side: int) -> Vector:
+    signed, *disturbances = inputs.tolist()
+    return np.array([_share(signed, side), *disturbances, _share(signed, 1 - side)])
 
 
 def _resampled(channel: Model, sample_time: float) -> Model:

@@ -121,8 +121,7 @@ class LoopSettings(Table):
 
     @model_validator(mode="after")
     def _methods_fit(self) -> Self:
-        commands = 1 if self.sides else len(self.command)
-        several = len(self.measurement) > 1 or commands > 1
+        several = len(self.measurement) > 1 or (len(self.command) > 1 and not self.sides)
         if several and self.controller and self.controller.kind not in MULTIVARIABLE_CONTROLLERS:
             choices = " or ".join(MULTIVARIABLE_CONTROLLERS)
             raise ValueError(f"the {self.controller.kind} controller is for one channel; use {choices}")
@@ -135,7 +134,7 @@ class LoopSettings(Table):
                 "`tuning.tolerance` must be above 0, and at most half of the measurement's range"
             )
         if self.estimator:
-            self.estimator.check_channels(len(self.measurement), commands + len(self.disturbance))
+            self.estimator.check_channels(len(self.measurement), len(self.command) + len(self.disturbance))
         return self
 
     @model_validator(mode="after")

@@ -44,7 +44,7 @@ class Changeover(Stateful):
     def signed_model(own: ModelMatrix) -> ModelMatrix:
         """From the scaled model of either side."""
         channel = own.channels[0][0]
-        return ModelMatrix(((channel.rescaled(copysign(2, Process.resembling(channel).gain), 1.0),),))
+        return ModelMatrix(((channel.rescaled(copysign(2.0, Process.resembling(channel).gain), 1.0),),))
 
     def values(self, signed: float) -> list[float]:
         """The two commands, in their own units."""

@@ -102,7 +102,9 @@ def _contradicts_sign(saved: dict[str, Any] | None, settings: LoopSettings) -> b
         else [settings.tuning.direction == "positive"]
     )
     channels = zip(ModelMatrix.from_dict(saved).channels[0], signs, strict=False)
-    return any((Process.resembling(channel).gain > 0) != positive for channel, positive in channels)
+    return any(
+        each.b.any() and (Process.resembling(each).gain > 0) != positive for each, positive in channels
+    )
 
 
 def _restore_tuner(loop: Loop, checkpoint: Checkpoint) -> bool:

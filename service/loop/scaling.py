@@ -33,17 +33,13 @@ def in_shares(model: ModelMatrix, settings: LoopSettings) -> ModelMatrix:
 
 
 def as_controlled(settings: LoopSettings) -> LoopSettings:
-    """As the tuner and the output guard see them: with the direction where another key implies it, and a
-    split range as one signed command in the raising side's units."""
+    """With the direction where another key implies it, and a split range as the output guard sees it: one
+    signed command."""
     sign, commands = settings.tuning.direction, settings.command
     if settings.sides:
-        sides = [commands[j] for j in settings.sides]
-        spans = [each.range[1] - each.range[0] for each in sides]
         raising, lowering = safe_commands(settings)[list(settings.sides)].tolist()
-        safe = (raising - lowering) * spans[0]
-        rate = min((each.rate or inf) / span for each, span in zip(sides, spans, strict=True)) * spans[0]
-        signed = {"range": (-spans[0], spans[0]), "initial": safe, "safe": safe, "rate": rate}
-        sign, commands = "positive", (sides[0].model_copy(update=signed),)
+        signed = {"range": (-1.0, 1.0), "safe": raising - lowering}
+        sign, commands = "positive", (commands[0].model_copy(update=signed),)
     tuning = settings.tuning.model_copy(update={"sign": sign})
     return settings.model_copy(update={"tuning": tuning, "command": commands, "split_range": None})
 

@@ -9,7 +9,7 @@ from service.config.loop import LoopSettings
 from service.errors import InputError
 from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
-from service.loop.scaling import tuner_setup
+from service.loop.scaling import one_side, tuner_setup
 from service.loop.tuner import warm_up
 from service.storage import checkpoint_message
 from service.storage.checkpoint_file import CheckpointFiles, lacks_learning
@@ -68,7 +68,7 @@ def compile_kernels(loops: list[Loop]) -> None:
     """Once for each kind of loop, so that nothing compiles while a plant waits."""
     kinds = {}
     for loop in loops:
-        each = loop.settings
+        each = one_side(loop.settings, 0) if loop.settings.sides else loop.settings
         shape = len(each.measurement), len(each.command), len(each.disturbance)
         kinds[shape, repr(each.estimator), repr(each.controller)] = each
     for settings in kinds.values():

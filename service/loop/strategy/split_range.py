@@ -30,14 +30,18 @@ IDLE = 0.01
 DEVIATIONS, SMALLEST = 4.0, 0.001
 # Samples for which the measurement must fail to come back before a side with no model is given up or begun.
 PATIENCE = 30
-FAR = 1/3
+# Share of the excursion. So large an error does not wait for that.
+FAR = 1 / 3
 
 
 class SplitRange(Stateful, Strategy):
-    STATE = ("side", "y", "nearest", "stalled", "started")
+    STATE = ("side", "y", "nearest", "stalled", "started", "joining")
 
     def __init__(
-        self, settings: LoopSettings, model: ModelMatrix | None, build: Callable[[int, ModelMatrix | None], Strategy]
+        self,
+        settings: LoopSettings,
+        model: ModelMatrix | None,
+        build: Callable[[int, ModelMatrix | None], Strategy],
     ) -> None:
         """`build` makes the strategy of a command, on its model. Both models are in engineering units."""
         self._columns, self._names = settings.sides or (0, 1), settings.split_range or ()
@@ -46,7 +50,7 @@ class SplitRange(Stateful, Strategy):
         self._least = max((settings.tuning.tolerance or 0) / 2 / (high - low), SMALLEST)
         self._far, self._has_pid = FAR * settings.tuning.excursion, settings.tuning.pid is not None
         self.side, self.y, self.started = 0, nan, False
-        self.nearest, self.stalled = inf, 0
+        self.nearest, self.stalled, self.joining = inf, 0, 0
         self._events: Events = []
         self._parts: list[ModelMatrix | None] = [None, None]
         self._model: ModelMatrix | None = None
@@ -71,11 +75,15 @@ class SplitRange(Stateful, Strategy):
         may_probe = self.tuner.may_probe
         self.y = self.y if isnan(y[0]) else float(y[0])
         if not self.started:
-            self.started, self.side = True, int(self.y > ahead[0])
-            self._follow(float(inputs[0]))
+            acting = _share(float(inputs[0]), 1) - _share(float(inputs[0]), 0)
+            self.started, self.joining = True, 0
+            self.side = int(acting > 0 if abs(acting) > IDLE else self.y > ahead[0])
         elif self._needs_other(_share(float(inputs[0]), self.side), float(ahead[0])):
             self._turn_to(1 - self.side)
         self.tuner.may_probe = may_probe
+        if self.joining:
+            # A law fades in what it asks for as it takes over, so it is shown the error only afterwards.
+            self.joining, ahead = self.joining - 1, np.array([self.y])
         self._sides[1 - self.side].watch(y, _inputs(inputs, 1 - self.side), learn)
         share = self._sides[self.side].control(y, _inputs(inputs, self.side), setpoint, ahead, learn)
         return OFF + WAYS[self.side] / 2 * share
@@ -95,6 +103,7 @@ class SplitRange(Stateful, Strategy):
 
     def _turn_to(self, side: int) -> None:
         self.side, self.nearest, self.stalled = side, inf, 0
+        self.joining = self.tuner.stride if self.tuner.regulator else 0
 
     def _follow(self, signed: float) -> None:
         """Someone else has chosen the command, and so the side."""
@@ -138,7 +147,9 @@ class SplitRange(Stateful, Strategy):
         if parts != self._parts and (known := parts[0] or parts[1]):
             period = known.sample_time
             own = {
-                j: _resampled(part.channels[0][0], period) if part else replace(known.channels[0][0], b=np.zeros(1))
+                j: _resampled(part.channels[0][0], period)
+                if part
+                else replace(known.channels[0][0], b=np.zeros(1))
                 for j, part in zip(self._columns, parts, strict=True)
             }
             self._parts, self._model = parts, ModelMatrix(((own[0], own[1], *known.channels[0][1:-1]),))

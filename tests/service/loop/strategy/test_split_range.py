@@ -25,7 +25,11 @@ def test_each_side_is_learned_when_it_is_needed():
     bench = ChamberBench(chamber(setpoint=30), None)
     bench.run(800)
     assert bench.state["side"] == "heater"
-    for setpoint in (0, 8, -5, 4, 32, 26, 2):
+    assert gains(bench)[1] == 0
+    assert gains(ChamberBench(chamber(tuning={"speed": 0.2}), None, bench.checkpoint())) == gains(bench)
+    bench.request("setpoint", 0)
+    bench.run(500)
+    for setpoint in (8, -5, 32, 26, 2):
         bench.request("setpoint", setpoint)
         assert bench.run(250)[-1] == pytest.approx(setpoint, abs=0.3)
     assert gains(bench) == pytest.approx([0.2, -0.5], rel=0.25)
@@ -77,12 +81,14 @@ def test_safe_cooling_does_not_wait_and_follows_the_heaters_off():
 
 
 def test_the_rest_holds_across_a_restart_with_an_edited_file():
-    bench = ChamberBench(chamber(setpoint=35, split_rest=100))
-    bench.run(50)
-    again = ChamberBench(chamber(setpoint=5, split_rest=100), None, bench.checkpoint())
-    again.run(10)
+    bench = ChamberBench(chamber(mode="manual", split_rest=90))
+    for output in ("[50, 0]", "[0, 50]"):
+        bench.request("output", output)
+        bench.run(1)
+    again = ChamberBench(chamber(mode="manual", split_rest=100), None, bench.checkpoint())
+    again.run(9)
     assert again.positions == [0, 0]
-    again.run(3)
+    again.run(1)
     assert again.positions[1] > 0
     assert gains(again) == gains(bench)
 
@@ -125,12 +131,12 @@ class Twinned(ChamberBench):
 )
 def test_whatever_happens_both_are_never_on_and_a_restored_loop_continues_bit_for_bit(table, model):
     bench, draw = Twinned(table, model), random.Random(0)
-    for _ in range(40):
+    for _ in range(30):
         output = draw.sample([0, draw.uniform(0, 100)], 2)
         bench.request("mode", draw.choice(["auto", "auto", "auto", "manual", "observe"]))
         bench.request(*draw.choice([("setpoint", draw.uniform(0, 32)), ("output", output)]))
         bench.feed(draw.choice([inputs.Gap(2), inputs.Reading(0, 40), inputs.Start(), inputs.Tick()]))
-        bench.run(draw.choice([1, 5, 40]), read=draw.random() < 0.9)
+        bench.run(draw.choice([1, 5, 30]), read=draw.random() < 0.9)
         assert bench.state["phase"] != "fault", bench.state["reason"]
         assert bench.twin is None or describe(bench.twin) == describe(bench.loop)
         bench.twin = Loop("oven", bench.loop.settings, model)

@@ -69,6 +69,18 @@ class SplitFermenter(Feature, Fermenter):
         return {"error / better rival": ratio, "both on": ours.both_on}, ratio <= 1 and not ours.both_on
 
 
+class RelayFermenter(SplitFermenter):
+    """The service switches the compressor itself, with the same least times. Through Mosquitto, which runs
+    faster than real time, the device does as before."""
+
+    def keys(self, table):
+        keys = super().keys(table)
+        if table["trigger"] == "clock":
+            keys["command"][1]["relay"] = {"period": "20min", "min_on": "3min", "min_off": "5min"}
+            self.compressor.step = lambda t, share, dt: (share, 0)
+        return keys
+
+
 class RestartedPid(pid.Pid):
     """Its integral is cleared between firings."""
 
@@ -193,7 +205,15 @@ def with_own(name, kind):
 
 SCENARIOS = {
     kind.__name__: kind
-    for kind in (SplitFermenter, ProgrammedKiln, AnnouncedMorning, AveragingTank, BatteryValve, SteadyValve)
+    for kind in (
+        SplitFermenter,
+        RelayFermenter,
+        ProgrammedKiln,
+        AnnouncedMorning,
+        AveragingTank,
+        BatteryValve,
+        SteadyValve,
+    )
 } | {f"{name}:{kind.__name__}": with_own(name, kind) for name in RULES for kind in scoring.SCENARIOS}
 
 
@@ -216,7 +236,8 @@ class Device:
 class InProcess(drivers.InProcess):
     def __init__(self, run):
         self.device = Device(run)
-        super().__init__(run.plant, run.plant.keys(drivers.table(run.plant, "plant")))
+        clocked = {"trigger": "clock"} if isinstance(run.plant, RelayFermenter) else {}
+        super().__init__(run.plant, clocked | run.plant.keys(drivers.table(run.plant, "plant") | clocked))
 
     def take(self, index, value):
         self.device.take(index, value)

@@ -48,7 +48,7 @@ def save_checkpoint(loop: Loop) -> Checkpoint:
             "samples": loop.event_log.samples,
             "edition": loop.sequence_number,
             "model": None if model is None else model.to_dict(),
-            "model_source": loop.tuner.model_source,
+            "model_source": loop.strategy.model_source,
         },
         "tuner": {
             "settings": tuner_settings,

@@ -412,7 +412,7 @@ class Loop(Stateful):
         """Clear a fault. The tuner that failed is replaced, on the last model."""
         if self.interlock.fault:
             frozen = self.tuner.frozen
-            self.use_strategy(build_strategy(self.settings, self.model, self.tuner.model_source or "file"))
+            self.use_strategy(build_strategy(self.settings, self.model, self.strategy.model_source or "file"))
             self.strategy.freeze(frozen)
             self.interlock.fault = None
             self.interlock.summarise()

@@ -31,7 +31,7 @@ def describe(loop: Loop) -> dict[str, Any]:
         "frozen": bool(tuner.frozen),
         "program": _program(loop, phase),
         "model": None if model is None else _finite(model.to_dict()),
-        "model_source": None if model is None else tuner.model_source,
+        "model_source": None if model is None else loop.strategy.model_source,
         "estimate": None,
     }
     state |= loop.strategy.describe()

@@ -6,7 +6,7 @@ from controllers import Margins
 from estimators import ModelMatrix
 from estimators.jit import Vector
 from service.loop.stateful import Stateful
-from service.loop.tuner import LatestModel, SelfTuner
+from service.loop.tuner import LatestModel, SelfTuner, Source
 from service.loop.tuner.setup import Events
 
 
@@ -56,6 +56,10 @@ class Strategy:
     def estimate(self) -> LatestModel | None:
         """In the form of `model`."""
         return self._tuner.estimate
+
+    @property
+    def model_source(self) -> Source | None:
+        return self.tuner.model_source
 
     @property
     def status(self) -> tuple[str, str]:

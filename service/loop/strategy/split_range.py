@@ -19,7 +19,7 @@ from service.config.loop import LoopSettings
 from service.loop.changeover import OFF
 from service.loop.stateful import Stateful
 from service.loop.strategy.base import Strategy
-from service.loop.tuner import SelfTuner
+from service.loop.tuner import LatestModel, SelfTuner, Source
 from service.loop.tuner.setup import Events
 
 # By side, raising and lowering: which way it moves the measurement.
@@ -144,16 +144,32 @@ class SplitRange(Stateful, Strategy):
     @property
     def model(self) -> ModelMatrix | None:
         parts = [each.model for each in self._sides]
-        if parts != self._parts and (known := parts[0] or parts[1]):
-            period = known.sample_time
-            own = {
-                j: _resampled(part.channels[0][0], period)
-                if part
-                else replace(known.channels[0][0], b=np.zeros(1))
-                for j, part in zip(self._columns, parts, strict=True)
-            }
-            self._parts, self._model = parts, ModelMatrix(((own[0], own[1], *known.channels[0][1:-1]),))
+        if parts != self._parts:
+            self._parts, self._model = parts, self._joined(parts)
         return self._model
+
+    @property
+    def estimate(self) -> LatestModel | None:
+        """A side that has not been excited yet is shown as its model, with no error."""
+        latest = [each.estimate for each in self._sides]
+        parts = [new.model if new else each.model for new, each in zip(latest, self._sides, strict=True)]
+        if not (any(latest) and (model := self._joined(parts))):
+            return None
+        errors = np.full(model.shape, nan)
+        errors[0, list(self._columns)] = [new.gain_errors[0, 0] if new else nan for new in latest]
+        return LatestModel(model, errors)
+
+    @property
+    def model_source(self) -> Source | None:
+        return self.tuner.model_source or self._sides[1 - self.side].model_source
+
+    def _joined(self, parts: list[ModelMatrix | None]) -> ModelMatrix | None:
+        """Each side's own channel, or zero; then the disturbances."""
+        if not (known := parts[0] or parts[1]):
+            return None
+        unknown = replace(known.channels[0][0], b=np.zeros(1))
+        own = [_resampled(each.channels[0][0], known.sample_time) if each else unknown for each in parts]
+        return ModelMatrix(((*(own[j] for j in self._columns), *known.channels[0][1:-1]),))
 
     @property
     def status(self) -> tuple[str, str]:

@@ -11,16 +11,17 @@ from estimators.models.process import Process
 from service.loop.strategy.base import Layer, Strategy
 
 # Predictions are kept within this share of the tolerance. The rest is for what cannot be foreseen.
-ZONE = 0.5
+ZONE = 0.4
 # A move aims this many deviations of a reading inside the zone, so that noise does not call for the next.
 BACK = 4.0
-# Tolerances from the setpoint beyond which the law acts in full.
-FULL = 2.0
 # The look-ahead is the time in which a move of this share of the range would cross the tolerance: so a wide
 # tolerance is used by early, small moves. It is the response time, doubled once or up to this many times.
 GENTLE_MOVE, MOST_DOUBLINGS = 0.2, 6
 # Lets a move of exactly `min_change` through the rounding of its units.
 ROUNDING = 1e-9
+# On the setpoint, the full law must want this many times `min_change` for a move to be made. That falls to
+# nothing at this share of the tolerance, so a drift is followed closely and noise is not.
+RELUCTANCE, URGENT = 1.5, 0.6
 
 
 def predictor(design: Design, tolerance: float) -> Matrix:
@@ -42,7 +43,7 @@ def predictor(design: Design, tolerance: float) -> Matrix:
 
 class Tolerance(Layer):
     """Holds the command while the measurement is predicted to stay in its zone, and else moves it just far
-    enough; but never further than the full law would, so it is no less stable than that."""
+    enough; but only the way that the full law would, and no further unless `min_change` asks for it."""
 
     STATE = ("command", "y", "acting")
 
@@ -59,22 +60,28 @@ class Tolerance(Layer):
         regulator, aim, wanted = self.tuner.regulator, float(ahead[0]), float(commands[0])
         held = self.command if self.acting else float(inputs[0])
         self.y = self.y if isnan(y[0]) else float(y[0])
-        near = abs(self.y - aim) <= FULL * self._tolerance
+        near = abs(self.y - aim) <= self._tolerance
         self.acting = near and regulator is not None and self.tuner.phase != "commissioning"
         if not (self.acting and regulator):
             return commands
-        move, most = self._least_move(regulator, held, aim), abs(wanted - held)
-        size = min(max(abs(move), self._min_change + ROUNDING), most)
-        worth_it = move * (wanted - held) > 0 and (size >= self._min_change or wanted in (0, 1))
-        self.command = (wanted if size == most else held + copysign(size, move)) if worth_it else held
+        move, most = self._least_move(regulator, held, aim), wanted - held
+        self.command = held
+        if move * most > 0 and (wanted in (0, 1) or self._is_worth_a_message(most, aim)):
+            size = max(min(abs(move), abs(most)), self._min_change + ROUNDING)
+            self.command = min(max(held + copysign(size, move), 0.0), 1.0)
         commands = np.array([self.command])
         self.inner.overridden(commands)
         return commands
+
+    def _is_worth_a_message(self, most: float, aim: float) -> bool:
+        mended = copysign(1, most * self._gain) * (aim - self.y)
+        return abs(most) >= RELUCTANCE * self._min_change * (1 - mended / (URGENT * self._tolerance))
 
     def _least_move(self, regulator: Regulator, held: float, aim: float) -> float:
         """The nearest prediction has the last word."""
         if regulator.design is not self._design:
             self._design, self._rows = regulator.design, predictor(regulator.design, self._tolerance)
+            self._gain = Process.resembling(regulator.design.model.channels[0][0]).gain
         state, at = regulator.states[ESTIMATE].copy(), len(regulator.design.plant.f)
         state[at] = held - regulator.centre[0]
         zone, move = ZONE * self._tolerance, 0.0

@@ -97,18 +97,16 @@ class LoopMachine(RuleBasedStateMachine):
 
     @precondition(lambda self: "relay" not in self.table["command"])
     @rule()
-    def restart_when_settled(self):
+    def restart_without_a_bump(self):
         bench = self.bench
         for event in (inputs.Ownership(None), inputs.Availability(0, True), inputs.Request("mode", "auto")):
             bench.feed(event)
-        bench.run(300)
-        settled = abs(bench.run(50) - bench.state["setpoint"]).max() < 0.5
+        bench.run(350)
         recent = [value for _, value in bench.sent[-50:]]
         self.bench = Twinned(self.table, self.model, bench.plant, bench.checkpoint(), now=3.0)
         assert self.bench.state["model"] == bench.state["model"]
         self.bench.run(1)
-        if settled and bench.state["phase"] == "controlling" and max(recent) - min(recent) < 2:
-            assert abs(self.bench.sent[0][1] - bench.actuator) <= 2
+        assert min(recent) - 2 <= self.bench.sent[0][1] <= max(recent) + 2
 
     @invariant()
     def sound(self):

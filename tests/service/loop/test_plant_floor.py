@@ -365,11 +365,14 @@ def test_cooling_needs_no_inverted_logic():
     assert bench.state["model"]["gain"] == pytest.approx(-3, rel=0.2)
 
 
-def test_a_given_sign_is_never_contradicted():
-    bench = Bench(oven(tuning={"sign": "negative"}), model=None)
+@pytest.mark.parametrize(("sign", "adopted"), [("positive", {1}), ("negative", set())])
+def test_a_given_sign_is_never_contradicted(sign, adopted):
+    """The oven heats. The first case shows that the second has time to adopt the model that it must not."""
+    bench, models = Bench(oven(tuning={"sign": sign}), model=None), []
     for _ in range(150):
         bench.run(10)
-        assert bench.state["model"] is None or sum(bench.state["model"]["b"]) < 0
+        models.append(bench.state["model"])
+    assert {np.sign(sum(model["b"])) for model in models if model} == adopted
 
 
 def test_an_unchanged_command_is_sent_every_sample_or_at_a_set_interval():

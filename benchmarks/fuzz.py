@@ -22,9 +22,10 @@ with atheris.instrument_imports(include=["service", "jmespath", "tomllib"]):
     from service.errors import InputError
     from service.loop.inputs import BadPayload, Input, Readback, Reading
     from service.loop.operator_settings import OperatorSettings
+    from service.mqtt.command_format import CommandFormat
     from service.mqtt.leases import Leases
     from service.mqtt.loop_subscriptions import loop_subscriptions
-    from service.mqtt.payloads import CommandFormat, Payload
+    from service.mqtt.payloads import Payload
     from service.mqtt.sparkplug.host import Host
     from service.mqtt.sparkplug.signals import MetricCommand, payload_for
 

@@ -24,7 +24,7 @@ __all__ = [
 LEAST_FACTOR = 0.5
 # Memories without a moving input before learning pauses. A step response of that length is learned whole,
 # and 13% of what was known before it is still there.
-PATIENT_MEMORIES = 2.0
+STILL_MEMORIES = 2.0
 # Plain exponential forgetting may wind up to this multiple of the prior, far short of overflow.
 WIND_UP_LIMIT = 1e12
 MAX_WINDOW = 1_000_000
@@ -117,10 +117,10 @@ Forgetting = Bounded | Exponential | Directional | Window | StartUp | Adaptive |
 def as_rule(forgetting: Forgetting | None, prior: float) -> Vector:
     """The choice as the kernels read it."""
     prior = positive("prior", prior, 1e30)
-    kind, factor, setting, rate, patience, ceiling = EXPONENTIAL, 1.0, 0.0, 0.0, math.inf, prior
+    kind, factor, setting, rate, pause_after, ceiling = EXPONENTIAL, 1.0, 0.0, 0.0, math.inf, prior
     match Bounded() if forgetting is None else forgetting:
         case Bounded(factor):
-            patience = PATIENT_MEMORIES / (1 - factor) if factor < 1 else math.inf
+            pause_after = STILL_MEMORIES / (1 - factor) if factor < 1 else math.inf
         case Exponential(factor):
             ceiling = prior * WIND_UP_LIMIT
         case Directional(factor):
@@ -135,4 +135,4 @@ def as_rule(forgetting: Forgetting | None, prior: float) -> Vector:
             kind, factor = CONSTANT_TRACE, LEAST_FACTOR
         case _:
             raise ValueError(f"forgetting must be one of estimators.forgetting's kinds, not {forgetting!r}")
-    return np.array([kind, factor, setting, rate, patience, ceiling, prior], dtype=np.float64)
+    return np.array([kind, factor, setting, rate, pause_after, ceiling, prior], dtype=np.float64)

@@ -30,7 +30,7 @@ RESONANT = 0.25
 AROUND_RESONANCE = np.linspace(-4, 4, 24)
 # The width, in radians a sample, that stands in for an undamped resonance's.
 NARROWEST_RESONANCE = 1e-3
-# The grid starts at this many radians a horizon, well below any useful bandwidth.
+# The grid starts at this many radians a response time, well below any useful bandwidth.
 LOWEST_FREQUENCY = 0.003
 
 
@@ -92,7 +92,7 @@ class ReducedPlant:
         self.cancelled.append(root)
 
     @cached_property
-    def horizon(self) -> float:
+    def response_time(self) -> float:
         """Samples that the plant takes to respond: its delay, lags and inverse response, or its ramp."""
         lags = np.abs(1 - self.poles)
         slow = np.concatenate((lags, np.abs(1 - self.zeros[np.abs(self.zeros) > 1])))
@@ -108,7 +108,7 @@ class ReducedPlant:
         """Radians a sample, up to pi: geometric, then even to follow the delay, and dense at resonances."""
         ratio = 10 ** (1 / POINTS_A_DECADE)
         step = DELAY_TURN / (self.delay + len(self.a) + len(self.b))
-        lowest, corner = LOWEST_FREQUENCY / self.horizon, step / (ratio - 1)
+        lowest, corner = LOWEST_FREQUENCY / self.response_time, step / (ratio - 1)
         geometric = lowest * ratio ** np.arange(np.log(corner / lowest) / np.log(ratio))
         parts = [geometric, np.linspace(corner, np.pi, int((np.pi - corner) / step) + 2)]
         for root in (*self.poles.tolist(), *self.zeros.tolist()):

@@ -26,7 +26,7 @@ HEADROOM = 0.985
 PENALTY = 8.0
 # Simplex steps for each free value. Twice as many lower the error by 1% to 3% on average.
 STEPS_AN_AXIS = 12
-# The slowest bandwidth tried, in radians a horizon.
+# The slowest bandwidth tried, in radians a response time.
 SLOWEST = 0.05
 # The fastest, in radians a sample: a pole at 0.05, as good as dead-beat.
 FASTEST = 3.0
@@ -63,7 +63,7 @@ def require(name: str, value: float | None, *, zero: bool = False) -> None:
 
 def bandwidth(plant: ReducedPlant, x: float) -> float:
     """Radians a sample, from far slower than the plant at x = 0 to dead-beat at x = 1."""
-    return float(FASTEST * (SLOWEST / plant.horizon / FASTEST) ** (1 - x))
+    return float(FASTEST * (SLOWEST / plant.response_time / FASTEST) ** (1 - x))
 
 
 def pole_axis(plant: ReducedPlant, name: str, given: float | None) -> Axis:

@@ -40,7 +40,7 @@ class Controller:
         self._history = np.zeros((4, _capacity(self._weights)))
         self._samples = 0
         self._command = self._clip(0.0)
-        self._bump = 0.0
+        self._offset = 0.0
         self._tracking = False
 
     @property
@@ -51,17 +51,17 @@ class Controller:
         """The next command. `applied` is what the actuator got since the last step, if that differs."""
         last = self._command if applied is None else self._believed(float(applied))
         # The law is not told of the bump, which it would otherwise add up from sample to sample.
-        wanted = self._clip(self._record(y, setpoint, last + self._bump))
-        self._bump = wanted - last if self._tracking else FADE * self._bump
+        wanted = self._clip(self._record(y, setpoint, last + self._offset))
+        self._offset = wanted - last if self._tracking else FADE * self._offset
         self._tracking = False
         # Where the actuator was left outside the limits, they win over the rate.
-        self._command = self._clip(min(max(wanted - self._bump, last - self._rate), last + self._rate))
+        self._command = self._clip(min(max(wanted - self._offset, last - self._rate), last + self._rate))
         return self._command
 
     def track(self, y: float, applied: float) -> None:
         """One sample while someone else drives. The next `step` starts from the command applied."""
         self._record(y, y, float(applied))
-        self._command, self._bump, self._tracking = float(applied), 0.0, True
+        self._command, self._offset, self._tracking = float(applied), 0.0, True
 
     def swap(self, law: Law) -> None:
         """Change law without a bump: it catches up on recent samples, and the difference fades."""
@@ -77,7 +77,7 @@ class Controller:
         self._law, self._weights, self._history = law, weights, history
         if self._samples:
             self._samples = history.shape[1]
-            self._bump += self._clip(float(history[ASKED, -1])) - self._clip(float(before))
+            self._offset += self._clip(float(history[ASKED, -1])) - self._clip(float(before))
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -85,7 +85,7 @@ class Controller:
             "history": self._history.copy(),
             "samples": self._samples,
             "command": self._command,
-            "bump": self._bump,
+            "bump": self._offset,
             "tracking": self._tracking,
         }
 
@@ -94,13 +94,13 @@ class Controller:
         law = Law.from_dict(snapshot["law"])
         weights, history = _weights(law), np.array(snapshot["history"], dtype=np.float64, order="C")
         samples, tracking = int(snapshot["samples"]), bool(snapshot["tracking"])
-        command, bump = float(snapshot["command"]), float(snapshot["bump"])
+        command, offset = float(snapshot["command"]), float(snapshot["bump"])
         if history.ndim != 2 or len(history) != 4 or history.shape[1] <= weights.shape[1]:
             raise ValueError(f"the snapshot's history has shape {history.shape}, which does not fit its law")
-        if not (np.isfinite(history).all() and math.isfinite(command + bump)):
+        if not (np.isfinite(history).all() and math.isfinite(command + offset)):
             raise ValueError("the snapshot holds a value that is not finite")
         self._law, self._weights, self._history = law, weights, history
-        self._samples, self._command, self._bump, self._tracking = samples, command, bump, tracking
+        self._samples, self._command, self._offset, self._tracking = samples, command, offset, tracking
 
     @property
     def _newest(self) -> int:

@@ -30,7 +30,7 @@ SLOW_SHARE = 0.03
 EXACT = 1e-20
 
 
-class Structure(NamedTuple):
+class RivStructure(NamedTuple):
     """The degrees of A, the lengths of B and the delays, by input; then the degrees of C and D."""
 
     na: tuple[int, ...]
@@ -100,7 +100,7 @@ class RivProblem:
     before the record are left out, and each channel's initial state is estimated.
     """
 
-    def __init__(self, y: Vector, u: Matrix, structure: Structure, offset: bool, transient: bool) -> None:
+    def __init__(self, y: Vector, u: Matrix, structure: RivStructure, offset: bool, transient: bool) -> None:
         self.structure, self.offset, self.transient = structure, offset, transient
         channels = list(zip(u.T, structure.delay, structure.nb, strict=True))
         self.skipped = max(delay + nb - 1 for _, delay, nb in channels) if transient else 0

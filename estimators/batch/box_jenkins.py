@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.batch._refined_iv import Outcome, RivProblem, Structure
+from estimators.batch._refined_iv import Outcome, RivProblem, RivStructure
 from estimators.checks import MAX_DELAY, MAX_ORDER, columns, finite, positive, same_length, whole, wholes
 from estimators.jit import Matrix, Vector
 from estimators.models.model import Model
@@ -26,7 +26,7 @@ class BoxJenkinsFit:
 
     model: Model | ModelMatrix
     """A `ModelMatrix` with one row for several inputs."""
-    structure: Structure
+    structure: RivStructure
     parameters: Vector
     """For each input A after its leading 1, then B; then C and D after theirs."""
     covariance: Matrix
@@ -75,7 +75,7 @@ class RivRecord:
         steady = abs(late.mean() - early.mean()) < STEADY_SHARE * np.ptp(self.y)
         return (False,) if steady else (False, True)
 
-    def samples_needed(self, structure: Structure) -> int:
+    def samples_needed(self, structure: RivStructure) -> int:
         """Two for each unknown, after the longest delay."""
         unknowns = 2 * sum(structure.na) + sum(structure.nb) + structure.nc + structure.nd + 1
         return max(structure.delay) + max(structure.nb) + 2 * unknowns
@@ -89,7 +89,7 @@ class RivRecord:
         return float(misfit + unknowns * np.log(samples) + problem.skipped)
 
     def attempt(
-        self, structure: Structure, transient: bool, rough: bool = False
+        self, structure: RivStructure, transient: bool, rough: bool = False
     ) -> tuple[RivProblem, Outcome]:
         if len(self.y) < self.samples_needed(structure):
             raise ValueError(
@@ -151,7 +151,7 @@ def riv(
     """
     record = RivRecord(y, u, offset, sample_time)
     shape = record.u.shape[1:]
-    structure = Structure(
+    structure = RivStructure(
         tuple(wholes("na", na, shape, 0, MAX_ORDER).tolist()),
         tuple(wholes("nb", nb, shape, 1, MAX_ORDER).tolist()),
         tuple(wholes("delay", delay, shape, 0, MAX_DELAY).tolist()),

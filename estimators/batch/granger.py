@@ -7,18 +7,19 @@ from scipy.special import fdtrc
 from estimators.batch.prediction_error import Problem
 from estimators.jit import Mask, Matrix, Vector
 from estimators.models.polynomials import filtered, lagged
+from estimators.models.spectra import lag_products
 
 _LAGS = 6  # of the output
 _MOST_INPUT_LAGS = 30
-# Past surprises must explain this share of what the input's own past leaves, at this significance.
+# Past innovations must explain this share of what the input's own past leaves, at this significance.
 _LEAST_SHARE, _SIGNIFICANCE = 0.015, 1e-5
-# Above this share for the same row's surprise, an input with a memory is computed from the output.
+# Above this share for the same row's innovation, an input with a memory is computed from the output.
 _SAME_ROW_SHARE = 0.9
 _FEWEST_MOVES = 12
 
 
 def reacts_to_output(problem: Problem, index: int) -> bool:
-    """Granger's (1969) test: do the output's surprises foretell the input better than its own past does?"""
+    """Granger's (1969) test: do the output's innovations foretell the input better than its own past does?"""
     u, y = problem.u[index], problem.y
     input_lags = min(_MOST_INPUT_LAGS, problem.rows // (20 * len(problem.u)))
     rows = problem.used & (np.arange(len(y)) > input_lags + 2 * _LAGS)
@@ -26,13 +27,13 @@ def reacts_to_output(problem: Problem, index: int) -> bool:
     if np.count_nonzero(moved[rows]) < _FEWEST_MOVES or input_lags < 3:
         return False
     own = _past_inputs(problem.u, input_lags)
-    surprise = (
+    innovation = (
         _miss(np.column_stack([*own, *(lagged(y, lag) for lag in range(1, _LAGS + 1))]), y, rows) * rows
     )
-    columns = np.column_stack([*own, *(lagged(surprise, lag) for lag in range(_LAGS, -1, -1))])
+    columns = np.column_stack([*own, *(lagged(innovation, lag) for lag in range(_LAGS, -1, -1))])
 
     # Setpoint steps and upsets dwarf a controller's answers to noise, so look between them as well.
-    jumps = maximum_filter1d(np.abs(surprise), 2 * _LAGS + 3)
+    jumps = maximum_filter1d(np.abs(innovation), 2 * _LAGS + 3)
     calm = (moved < np.quantile(moved[rows], 0.97)) & (jumps <= 5 * np.median(jumps))
     for chosen in (rows, rows & calm):
         free = int(chosen.sum()) - columns.shape[1]
@@ -68,8 +69,7 @@ def _miss(columns: Matrix, target: Vector, rows: Mask) -> Vector:
 
 def _is_periodic(u: Vector) -> bool:
     """A test signal that repeats exactly is foretold by anything that follows it."""
-    centred = u - u.mean()
-    correlation = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * len(u))) ** 2)[: len(u) // 2]
+    correlation = lag_products(u)[: len(u) // 2]
     first = max(int(np.argmax(correlation < 0)), 1)
     period = first + int(np.argmax(correlation[first:]))
     return bool(np.mean(np.abs(u[period:] - u[:-period]) < 1e-6) > 0.999)

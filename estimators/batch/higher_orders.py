@@ -4,14 +4,13 @@ The search distrusts lightly damped modes, since they can follow any hump. A fle
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.batch.initial_guesses import by_equation_error, reshaped
 from estimators.batch.prediction_error import BoxJenkins, Branch, Problem
-from estimators.models.polynomials import ONE, roots
+from estimators.models.polynomials import roots
 
 HIGHEST_ORDER = 8
 # A higher order must cut the simulation's error to this share, both on the rows fitted and on the others.
@@ -57,8 +56,3 @@ def _slowest_rate(branch: Branch) -> float:
     """In radians a sample: how fast its slowest mode dies out or turns."""
     poles = roots(branch.a)
     return float(np.abs(np.log(poles[poles != 0])).min(initial=np.inf))
-
-
-def unfiltered(candidate: BoxJenkins) -> BoxJenkins:
-    """With no noise model, so that its loss is that of the simulation."""
-    return replace(candidate, c=ONE, d=ONE)

@@ -22,6 +22,7 @@ from estimators.batch.initial_guesses import (
 )
 from estimators.batch.prediction_error import BoxJenkins, Branch, Problem
 from estimators.models.polynomials import ONE, from_roots, radius
+from estimators.models.spectra import lag_products
 
 MAX_NA, MAX_NB, MAX_NOISE_ORDER = 4, 5, 3
 MAX_DELAY = 1000  # samples; and no more than a quarter of the rows
@@ -250,9 +251,8 @@ def longest_delay(problem: Problem) -> int:
 def independent_samples(problem: Problem, candidate: BoxJenkins) -> float:
     """How many independent samples the simulation error is worth, by its autocorrelation."""
     miss = (problem.y - candidate.simulate(problem.u))[problem.used]
-    miss = miss - miss.mean()
-    spectrum = np.abs(np.fft.rfft(miss, 2 * len(miss))) ** 2
-    correlation = np.fft.irfft(spectrum)[: len(miss)] / (miss @ miss + 1e-300)
+    products = lag_products(miss)
+    correlation = products / (products[0] + 1e-300)
     memory = 2 * correlation[: max(int(np.argmax(correlation <= 0)), 1)].sum() - 1
     return len(miss) / max(float(memory), 1.0)
 
@@ -279,7 +279,7 @@ def choose(
     predictor = search.best()
     if circumstances.least_delay or predictor.shape[-2:] == (1, 1):
         return Choice(predictor, True)
-    unfiltered = problem.refined(problem.levelled(replace(predictor, c=ONE, d=ONE)))
+    unfiltered = problem.refined(problem.levelled(predictor.unfiltered))
     independent = independent_samples(problem, unfiltered)
     simulator = Search(problem, fixed, circumstances, tick, independent).best(unfiltered)
     gained = np.log(problem.simulation_loss(predictor) / problem.simulation_loss(simulator))

@@ -101,6 +101,11 @@ class BoxJenkins:
         return replace(self, branches=(*self.branches[:index], branch, *self.branches[index + 1 :]))
 
     @property
+    def unfiltered(self) -> "BoxJenkins":
+        """With no noise model, so that its loss is that of the simulation."""
+        return replace(self, c=ONE, d=ONE)
+
+    @property
     def is_stable(self) -> bool:
         return all(radius(polynomial) < RADIUS for polynomial in (self.c, *(b.a for b in self.branches)))
 
@@ -208,7 +213,7 @@ class Problem:
         A fit that was not `whitened` minimised the simulation error, so its coloured noise enters as
         a sandwich.
         """
-        plain = candidate if whitened else replace(candidate, c=ONE, d=ONE)
+        plain = candidate if whitened else candidate.unfiltered
         columns = np.column_stack([self.whitened(plain, column) for column in self.sensitivities(candidate)])
         sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-12)
         columns /= sizes

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.batch._refined_iv import Structure
+from estimators.batch._refined_iv import RivStructure
 from estimators.batch.box_jenkins import BoxJenkinsFit, RivRecord
 from estimators.checks import MAX_DELAY, MAX_ORDER, whole
 
@@ -44,7 +44,7 @@ def _nearest(options: list[int], value: int) -> int:
     return min(options, key=lambda option: abs(option - value))
 
 
-def _changed(structure: Structure, j: int, na: int, nb: int, delay: int) -> Structure:
+def _changed(structure: RivStructure, j: int, na: int, nb: int, delay: int) -> RivStructure:
     pairs = zip(structure[:3], (na, nb, delay), strict=True)
     new_na, new_nb, new_delay = ((*old[:j], new, *old[j + 1 :]) for old, new in pairs)
     return structure._replace(na=new_na, nb=new_nb, delay=new_delay)
@@ -56,15 +56,15 @@ class _Descent:
     def __init__(self, record: RivRecord, criterion: str, transients: tuple[bool, ...]) -> None:
         self.record, self.criterion, self.transients = record, criterion, transients
         self.transient = transients[0]
-        self.scores: dict[tuple[Structure, bool], float] = {}
+        self.scores: dict[tuple[RivStructure, bool], float] = {}
         self.fits: list[BoxJenkinsFit] = []
 
-    def rough_score(self, structure: Structure, transient: bool) -> float:
+    def rough_score(self, structure: RivStructure, transient: bool) -> float:
         if len(self.record.y) < self.record.samples_needed(structure):
             return np.inf
         return self.record.bic(*self.record.attempt(structure, transient, rough=True))
 
-    def score(self, structure: Structure, transient: bool | None = None) -> float:
+    def score(self, structure: RivStructure, transient: bool | None = None) -> float:
         key = (structure, self.transient if transient is None else transient)
         if len(self.record.y) < self.record.samples_needed(structure):
             return np.inf
@@ -76,15 +76,15 @@ class _Descent:
 
     def _keep(self, fit: BoxJenkinsFit) -> None:
         sign = -1 if self.criterion == "r2t" else 1
-        best: dict[Structure, BoxJenkinsFit] = {}
+        best: dict[RivStructure, BoxJenkinsFit] = {}
         for each in sorted([*self.fits, fit], key=lambda each: sign * getattr(each, self.criterion)):
             best.setdefault(each.structure, each)
         self.fits = list(best.values())[:KEPT]
 
-    def choose_start(self, structure: Structure) -> None:
+    def choose_start(self, structure: RivStructure) -> None:
         self.transient = min(self.transients, key=lambda transient: self.score(structure, transient))
 
-    def screen_delays(self, structure: Structure, j: int, delays: list[int]) -> Structure:
+    def screen_delays(self, structure: RivStructure, j: int, delays: list[int]) -> RivStructure:
         grid = delays[:1]
         for delay in delays[1:]:
             if delay - grid[-1] >= int(GRID_SHARE * grid[-1]):
@@ -94,7 +94,7 @@ class _Descent:
             return candidates[0]
         return min(candidates, key=lambda each: self.rough_score(each, self.transient))
 
-    def descend_delay(self, structure: Structure, j: int, delays: list[int]) -> Structure:
+    def descend_delay(self, structure: RivStructure, j: int, delays: list[int]) -> RivStructure:
         while True:
             place = delays.index(structure.delay[j])
             near = delays[max(place - 1, 0) : place + 2]
@@ -105,8 +105,8 @@ class _Descent:
             structure = best
 
     def improve_channel(
-        self, structure: Structure, j: int, nas: list[int], nbs: list[int], delays: list[int]
-    ) -> Structure:
+        self, structure: RivStructure, j: int, nas: list[int], nbs: list[int], delays: list[int]
+    ) -> RivStructure:
         for na, nb in product(nas, nbs):
             candidate = self.descend_delay(_changed(structure, j, na, nb, structure.delay[j]), j, delays)
             structure = min(structure, candidate, key=self.score)
@@ -142,9 +142,9 @@ def search_structure(
     delays = _by_input("delay", delay, inputs, usual_delays, 0, MAX_DELAY)
     ncs, nds = _options("nc", nc, USUAL_NC, 0, MAX_ORDER), _options("nd", nd, USUAL_ND, 0, MAX_ORDER)
 
-    def nearest(order: int, noise: int) -> Structure:
+    def nearest(order: int, noise: int) -> RivStructure:
         plant = (tuple(_nearest(each, order) for each in options) for options in (nas, nbs))
-        return Structure(
+        return RivStructure(
             next(plant), next(plant), tuple(each[0] for each in delays), ncs[0], _nearest(nds, noise)
         )
 

@@ -1,4 +1,4 @@
-"""Spectral factors: the stable polynomial that has a given spectrum."""
+"""Autocovariances, and the stable polynomial that has them: its spectral factor."""
 
 import numpy as np
 
@@ -14,6 +14,13 @@ MOST_ROTATIONS = 200_000
 def autocovariance(polynomial: Vector) -> Vector:
     """Lags 0, 1, ... of white noise of variance 1 after this moving average."""
     return np.correlate(polynomial, polynomial, "full")[len(polynomial) - 1 :]
+
+
+def lag_products(signal: Vector) -> Vector:
+    """`autocovariance` for a long signal, less its mean, by FFT."""
+    size = 1 << (2 * len(signal) - 1).bit_length()
+    spectrum = np.fft.rfft(signal - signal.mean(), size)
+    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[: len(signal)]
 
 
 def spectral_factor(lags: Vector) -> tuple[Vector, float]:

@@ -12,12 +12,12 @@ from estimators.forgetting import ADAPTIVE, CONSTANT_TRACE, DIRECTIONAL, START_U
 from estimators.jit import Array, Vector, lean_kernel
 from estimators.recursive._ud import GAIN, RESIDUALS, SAMPLE, WORKING_ROWS, absorb, project, reset, trace
 
-# Entries of `rule`. SETTING and RATE mean what each kind needs; PATIENCE is in samples.
-KIND, FACTOR, SETTING, RATE, PATIENCE, CEILING, PRIOR = range(7)
+# Entries of `rule`. SETTING and RATE mean what each kind needs; PAUSE_AFTER is in samples.
+KIND, FACTOR, SETTING, RATE, PAUSE_AFTER, CEILING, PRIOR = range(7)
 # Entries of `memory`: the samples learned from, their number after discounting, and the usual noise variance.
 COUNT, WEIGHT, USUAL = range(3)
 
-# A change in the plant inflates the loss, which would hide the surprise. So the variance that adaptive
+# A change in the plant inflates the loss, which would hide the errors. So the variance that adaptive
 # forgetting takes as usual may grow only by this factor a sample, after this many samples a parameter.
 USUAL_GROWTH, USUAL_AFTER = 1.02, 10
 
@@ -57,8 +57,8 @@ def noise_variance(block: Array, memory: Vector, rows_a_sample: int) -> float:
 
 
 @lean_kernel
-def next_factor(rule: Vector, memory: Vector, block: Array, surprise: float) -> float:
-    """Count a sample and choose its forgetting factor. `surprise` is its squared error over its variance."""
+def next_factor(rule: Vector, memory: Vector, block: Array, normalised_error: float) -> float:
+    """Count a sample and choose its forgetting factor. `normalised_error` is error^2 / variance."""
     factor = rule[FACTOR]
     if rule[KIND] == START_UP:
         factor -= (factor - rule[SETTING]) * np.exp(memory[COUNT] * np.log(rule[RATE]))
@@ -66,7 +66,7 @@ def next_factor(rule: Vector, memory: Vector, block: Array, surprise: float) -> 
         present = noise_variance(block, memory, 1)
         settled = memory[COUNT] > USUAL_AFTER * block.shape[1]
         memory[USUAL] = min(present, USUAL_GROWTH * memory[USUAL]) if settled else present
-        factor = max(factor, 1 - surprise * present / (memory[USUAL] * rule[SETTING]))
+        factor = max(factor, 1 - normalised_error * present / (memory[USUAL] * rule[SETTING]))
     elif rule[KIND] == CONSTANT_TRACE:
         factor = max(factor, min(trace(block) / rule[SETTING], 1.0))
     memory[COUNT] += 1

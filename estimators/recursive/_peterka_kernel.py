@@ -19,7 +19,7 @@ from estimators.recursive._history import FILLED, NOW, ONES, STILL, fill, gather
 from estimators.recursive._memory import (
     COUNT,
     KIND,
-    PATIENCE,
+    PAUSE_AFTER,
     SETTING,
     WEIGHT,
     learn,
@@ -177,14 +177,14 @@ def _learn(
 ) -> None:
     """Update every member's posterior (equations 27 to 29) and its evidence."""
     members, outputs, n = len(blocks), moments.shape[2], blocks.shape[2]
-    best, surprise = 0, 0.0
+    best, normalised_error = 0, 0.0
     for m in range(members):
         if scores[m, PROBABILITY] > scores[best, PROBABILITY]:
             best = m
     for o in range(outputs):
-        surprise += moments[members, outputs, o] ** 2 / (moments[members, o, o] * outputs)
+        normalised_error += moments[members, outputs, o] ** 2 / (moments[members, o, o] * outputs)
     index = int(memory[COUNT]) * outputs
-    factor = next_factor(rule, memory, blocks[best], surprise)
+    factor = next_factor(rule, memory, blocks[best], normalised_error)
     for m in range(members):
         block = blocks[m]
         scores[m, EVIDENCE] *= 1 - 1 / rule[SETTING] if rule[KIND] == WINDOW else factor
@@ -236,6 +236,6 @@ def advance(
             for o in range(outputs):
                 out[t, g * outputs + o] = moments[g, members, outputs, o]
                 out[t, every + g * outputs + o] = moments[g, members, o, o]
-            if past[ONES, STILL] <= rule[PATIENCE] and abs(density) < np.inf:
+            if past[ONES, STILL] <= rule[PAUSE_AFTER] and abs(density) < np.inf:
                 _learn(blocks[g], bands[g], scores[g], moments[g], rule, memories[g], first)
                 _weigh(scores[g], blocks[g], memories[g, WEIGHT] * outputs, plan[SCALE_UNKNOWN] != 0)

@@ -27,7 +27,7 @@ from estimators.recursive._history import (
 )
 from estimators.recursive._memory import (
     COUNT,
-    PATIENCE,
+    PAUSE_AFTER,
     WEIGHT,
     learn,
     new_blocks,
@@ -67,7 +67,7 @@ def _advance(
         noise = noise_variance(blocks[best], memory, rows.shape[1] - 1)
         variance = noise * (1 + blocks[best, 0, last])
         report(out[t], error, variance)
-        if past[ONES, STILL] > rule[PATIENCE] or not variance < np.inf:
+        if past[ONES, STILL] > rule[PAUSE_AFTER] or not variance < np.inf:
             limit = PAUSED_RESIDUAL * np.sqrt(noise)
             for k in range(len(blocks)):
                 past[FIRST_RESIDUAL + k, NOW] = min(limit, max(-limit, blocks[k, n + RESIDUALS, last]))

@@ -18,7 +18,7 @@ from estimators.recursive._auxiliary import (
 )
 from estimators.recursive._history import NOW, ONES, STILL, fill, gather, new_history, push, report
 from estimators.recursive._kalman import BETA, contain, correct, spread, walk
-from estimators.recursive.equation import PATIENCE, VARIANCE, Equation, average_in, new_average
+from estimators.recursive.equation import MOST_STILL, VARIANCE, Equation, average_in, new_average
 from estimators.recursive.estimator import Recursive
 from estimators.recursive.walk import Walks, initial_state, ratios, walk_table, with_ratios
 
@@ -64,7 +64,7 @@ def _advance(
         for i in range(n):
             error -= pair[REGRESSOR, i] * mean[i]
         report(out[t], error, memory[VARIANCE] * (1 + abs(leverage)))
-        if past[ONES, STILL] > PATIENCE or not abs(out[t, 2]) < np.inf:
+        if past[ONES, STILL] > MOST_STILL or not abs(out[t, 2]) < np.inf:
             continue
         if leverage >= 0:
             correct(mean, covariance, gain, error, 1 + leverage)

@@ -28,7 +28,7 @@ from estimators.recursive._history import (
     report,
 )
 from estimators.recursive._kalman import contain, correct, spread
-from estimators.recursive.equation import COUNT, PATIENCE, VARIANCE, Equation, average_in, new_average
+from estimators.recursive.equation import COUNT, MOST_STILL, VARIANCE, Equation, average_in, new_average
 from estimators.recursive.estimator import Recursive
 from estimators.recursive.walk import ratios
 
@@ -92,7 +92,7 @@ def _advance(
         _predict(jacobian, mean, covariance, gain, na, rule[PROCESS_NOISE])
         error, leverage = past[FIRST_OUTPUT, NOW] - mean[0], gain[0]
         report(out[t], error, memory[VARIANCE] * (1 + abs(leverage)))
-        learning = past[ONES, STILL] <= PATIENCE and abs(error) < LARGEST and abs(out[t, 2]) < np.inf
+        learning = past[ONES, STILL] <= MOST_STILL and abs(error) < LARGEST and abs(out[t, 2]) < np.inf
         if learning and leverage >= 0:
             correct(mean, covariance, gain, error, 1 + leverage)
             average_in(memory, error * error / (1 + leverage))

@@ -17,7 +17,7 @@ VARIANCE_MEMORY = 100.0
 # Keeps the log-likelihood of a perfect prediction finite.
 LEAST_VARIANCE = 1e-30
 # Samples with still inputs after which a Kalman filter stops learning, as bounded forgetting does by default.
-PATIENCE = 1000
+MOST_STILL = 1000
 
 
 def new_average() -> Vector:

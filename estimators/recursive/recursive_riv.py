@@ -13,7 +13,6 @@ from estimators.jit import Array, Indices, Matrix, Vector, lean_kernel
 from estimators.models.model import Model
 from estimators.models.model_matrix import ModelMatrix
 from estimators.models.polynomials import is_stable, monic
-from estimators.recursive import _ud
 from estimators.recursive._auxiliary import (
     FOLLOW,
     MOVED,
@@ -45,7 +44,7 @@ from estimators.recursive._history import (
 from estimators.recursive._memory import (
     COUNT,
     KIND,
-    PATIENCE,
+    PAUSE_AFTER,
     WEIGHT,
     learn,
     new_blocks,
@@ -55,7 +54,7 @@ from estimators.recursive._memory import (
 )
 from estimators.recursive._ud import RESIDUALS, SAMPLE, project
 from estimators.recursive.equation import Equation
-from estimators.recursive.estimator import Recursive
+from estimators.recursive.rls import UdEstimator
 
 NA, NC, ND = range(3)  # entries of `orders`
 # Early samples went through poor prefilters. So for this many warm-ups, whatever the forgetting, samples are
@@ -148,7 +147,7 @@ def _advance(
         error = block[n + RESIDUALS, n - 1]
         variance = noise_variance(block, memory, 1) * (1 + leverage)
         report(out[t], error, variance)
-        if past[ONES, STILL] > rule[PATIENCE] or not abs(out[t, 2]) < np.inf:
+        if past[ONES, STILL] > rule[PAUSE_AFTER] or not abs(out[t, 2]) < np.inf:
             continue
         factor = next_factor(rule, memory, block, error * error / variance)
         if 1 <= progress[MOVED] / (WARM_UP * len(auxiliary)) < FADING_WARM_UPS and rule[KIND] != WINDOW:
@@ -162,7 +161,7 @@ def _advance(
             _learn_noise(past, noise_taps, noise_block, filters, orders, rule, factor, settled)
 
 
-class RecursiveRiv(Recursive):
+class RecursiveRiv(UdEstimator):
     """y = B/A u(t - delay) + C/D e, for stable plants. Several inputs share A; the rest is as in `Rls`."""
 
     def __init__(
@@ -202,21 +201,6 @@ class RecursiveRiv(Recursive):
         }
         layout = (taps, noise_taps, self._orders, rule, np.zeros((2, n + 1)))
         super().__init__(_advance, layout, state, equation.shape, sample_time)
-
-    @property
-    def parameters(self) -> Vector:
-        """Of the plant: minus A by lag, B by input and lag, then the constant."""
-        return _ud.parameters(self._block)
-
-    @property
-    def variance(self) -> float:
-        """Of e."""
-        return _ud.loss(self._block) / max(float(self._memory[WEIGHT]) - self._equation.size, 1.0)
-
-    @property
-    def covariance(self) -> Matrix:
-        """Of `parameters`."""
-        return _ud.covariance(self._block) * self.variance
 
     def model(self) -> Model | ModelMatrix:
         c, d = monic(self._filters[C, : self._orders[NC]]), monic(self._filters[D, : self._orders[ND]])

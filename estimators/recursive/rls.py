@@ -13,7 +13,7 @@ from estimators.recursive import _ud
 from estimators.recursive._history import ONES, STILL, fill, gather, new_history, push, report
 from estimators.recursive._memory import (
     COUNT,
-    PATIENCE,
+    PAUSE_AFTER,
     WEIGHT,
     learn,
     new_blocks,
@@ -40,13 +40,36 @@ def _advance(
         error = block[n + RESIDUALS, n - 1]
         variance = noise_variance(block, memory, 1) * (1 + leverage)
         report(out[t], error, variance)
-        if past[ONES, STILL].real <= rule[PATIENCE] and variance < np.inf:
+        if past[ONES, STILL].real <= rule[PAUSE_AFTER] and variance < np.inf:
             index = int(memory[COUNT])
             factor = next_factor(rule, memory, block, (error * error.conjugate()).real / variance)
             learn(block, rule, factor, leverage, index)
 
 
-class Rls(Recursive):
+class UdEstimator(Recursive):
+    """One equation, estimated in one UD block."""
+
+    _equation: Equation
+    _block: Array
+    _memory: Vector
+
+    @property
+    def parameters(self) -> Array:
+        """Minus A by lag, B by input and lag, then the constant."""
+        return _ud.parameters(self._block)
+
+    @property
+    def variance(self) -> float:
+        """Of the noise."""
+        return _ud.loss(self._block) / max(float(self._memory[WEIGHT]) - self._equation.size, 1.0)
+
+    @property
+    def covariance(self) -> Array:
+        """Of `parameters`: P times the noise's variance."""
+        return _ud.covariance(self._block) * self.variance
+
+
+class Rls(UdEstimator):
     """An ARX model; FIR with `na=0`, AR with `nb=0`. `nb` and `delay` may be given for each input.
 
     With `offset`, a constant is estimated too, so the signals need not rest at zero. `prior` is the
@@ -80,21 +103,6 @@ class Rls(Recursive):
     ) -> Self:
         """y = u . parameters + e, where u holds `size` regressors of the caller's own."""
         return cls(0, 1, 0, inputs=size, forgetting=forgetting, offset=False, prior=prior, dtype=dtype)
-
-    @property
-    def parameters(self) -> Array:
-        """Minus A by lag, B by input and lag, then the constant."""
-        return _ud.parameters(self._block)
-
-    @property
-    def variance(self) -> float:
-        """Of the noise."""
-        return _ud.loss(self._block) / max(float(self._memory[WEIGHT]) - self._equation.size, 1.0)
-
-    @property
-    def covariance(self) -> Array:
-        """Of `parameters`: P times the noise's variance."""
-        return _ud.covariance(self._block) * self.variance
 
     def model(self) -> Model | ModelMatrix:
         return self._equation.model(self.parameters, self.variance, self.sample_time)

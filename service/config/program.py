@@ -12,7 +12,7 @@ MAX_SEGMENTS = 100
 STOP = "stop"
 
 
-class Segment(Table):
+class ProgramSegment(Table):
     to: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = None
     over: Duration | None = None
     rate: Positive | None = None
@@ -37,7 +37,7 @@ def _few_enough(segments: Any) -> Any:
     return segments
 
 
-Segments = Annotated[tuple[Segment, ...], BeforeValidator(_few_enough)]
+Segments = Annotated[tuple[ProgramSegment, ...], BeforeValidator(_few_enough)]
 
 
 def check_targets(segments: Segments, ranges: list[tuple[float, float]]) -> None:

@@ -1,6 +1,6 @@
 """From the bytes of a file, however an editor saved it, to TOML's tables."""
 
-import codecs
+import json
 import re
 import tomllib
 from typing import Any
@@ -10,13 +10,6 @@ from service.errors import InputError
 # Room for some 20,000 loops.
 MAX_BYTES = 8 << 20
 
-# UTF-32 first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What a line that TOML refuses may hold, and the fix.
 _SLIPS = (
     (r"=\s*[+-]?[\d.]+,\d", "this has a decimal comma; write a point"),
@@ -29,10 +22,7 @@ _SLIPS = (
 
 def decode(raw: bytes) -> str:
     """Bytes that are not of the encoding become U+FFFD, which is harmless in a comment."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    text = raw.decode(json.detect_encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a")
     return re.sub(r"\r+\n?", "\n", text)
 
 

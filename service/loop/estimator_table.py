@@ -152,10 +152,10 @@ BUILDERS: dict[str, Callable[[Any, _Loop], Estimator]] = {
 }
 
 
-def _strided(delays: Any, stride: int) -> Any:
+def _decimated(delays: Any, decimation: int) -> Any:
     if isinstance(delays, list):
-        return [_strided(each, stride) for each in delays]
-    return 1 + (delays - 1) // stride  # the first sample is the hold's, whatever its length
+        return [_decimated(each, decimation) for each in delays]
+    return 1 + (delays - 1) // decimation  # the first sample is the hold's, whatever its length
 
 
 def build_estimator(
@@ -164,18 +164,20 @@ def build_estimator(
     inputs: int,
     sample_time: float,
     delay: int | None = None,
-    stride: int = 1,
+    decimation: int = 1,
 ) -> Estimator:
     """Without settings: AUDIX for one channel, Peterka's filter for more.
 
     `delay` is the loop's own estimate, used where the settings give none. Raises ValueError for settings
-    that do not suit the loop. If one sample of `sample_time` stands for `stride` of the loop's, the delays
-    in the settings are shortened to match.
+    that do not suit the loop. If one sample of `sample_time` stands for `decimation` of the loop's, the
+    delays in the settings are shortened to match.
     """
     if settings is None:
         plain = (outputs, inputs) == (1, 1)
         settings = config.AudixSettings(kind="audix") if plain else config.PeterkaSettings(kind="peterka")
     settings.check_channels(outputs, inputs)
     given = settings.model_dump(include={"delay", "delays"}, exclude_none=True)
-    settings = settings.model_copy(update={key: _strided(value, stride) for key, value in given.items()})
+    settings = settings.model_copy(
+        update={key: _decimated(value, decimation) for key, value in given.items()}
+    )
     return BUILDERS[settings.kind](settings, _Loop(outputs, inputs, sample_time, delay))

@@ -11,7 +11,7 @@ REPORT_INTERVAL = 60.0
 MAX_EVENTS = 100
 
 
-class Event(NamedTuple):
+class LoggedEvent(NamedTuple):
     kind: str
     reason: str
 
@@ -21,7 +21,7 @@ class EventLog(Stateful):
     ATTRIBUTES = (("complained", "reported_at"),)
 
     def __init__(self) -> None:
-        self.events: list[Event] = []
+        self.events: list[LoggedEvent] = []
         self.samples = self.gaps = self.missed_ticks = self.dropped = 0
         self.refused: dict[str, int] = {}  # readings, by cause
         self.totals: dict[str, int] = {}  # events, by kind
@@ -31,7 +31,7 @@ class EventLog(Stateful):
 
     def add(self, kind: str, reason: str) -> None:
         self.totals[kind] = self.totals.get(kind, 0) + 1
-        self.events.append(Event(kind, reason))
+        self.events.append(LoggedEvent(kind, reason))
         del self.events[:-MAX_EVENTS]
 
     def refuse(self, now: float, cause: str, reason: str) -> None:
@@ -40,7 +40,7 @@ class EventLog(Stateful):
             self.reported_at = now
             self.add("bad_reading", f"{reason} ({sum(self.refused.values())} refused so far).")
 
-    def drain(self) -> list[Event]:
+    def drain(self) -> list[LoggedEvent]:
         events = self.events.copy()
         self.events.clear()
         return events

@@ -5,6 +5,7 @@ from math import nan
 import numpy as np
 
 from estimators.jit import Vector
+from estimators.models.spectra import lag_products
 
 # Past values that predict the error. More would fit noise in a short record.
 PREDICTOR_ORDER = 20
@@ -22,9 +23,7 @@ def autocorrelation(error: Vector) -> Vector | None:
     """About the mean, at every lag. None for a constant."""
     if not np.ptp(error) > 0:
         return None
-    size = 1 << (2 * len(error) - 1).bit_length()
-    spectrum = np.fft.rfft(error - error.mean(), size)
-    covariance = np.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[: len(error)]
+    covariance = lag_products(error)
     return np.asarray(covariance / covariance[0], dtype=np.float64)
 
 

@@ -221,9 +221,9 @@ class Connection:
             hints += ". Another client may have the same mqtt.client_id"
         return hints
 
-    def _set_displaced(self, same_client_id: str | None) -> None:
-        if same_client_id != self.displaced_by:
-            self.displaced_by = same_client_id
+    def _set_displaced(self, instance: str | None) -> None:
+        if instance != self.displaced_by:
+            self.displaced_by = instance
             self.news.set()
 
     async def _session(self) -> Exception:

@@ -8,7 +8,8 @@ from service.config.loop import LoopSettings
 from service.config.signals import CommandSettings, Endpoint, FlagSettings, SensorSettings
 from service.config.sparkplug import Address
 from service.loop.inputs import Availability, BadPayload, Inhibit, Input, Readback, Reading
-from service.mqtt.payloads import CommandFormat, FlagReader, NumberReader, Payload, StampReader, Switch
+from service.mqtt.command_format import CommandFormat
+from service.mqtt.payloads import FlagReader, NumberReader, Payload, StampReader, Switch
 from service.values import to_contact, to_switch
 
 Read = Callable[[Payload], Input | None]

@@ -1,26 +1,17 @@
-"""From a payload to a value, and from a command to a payload."""
+"""From a payload to a value."""
 
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
-from decimal import Decimal
 from typing import Any
 
 import jmespath
 
 from service.config.pattern import Pattern
-from service.config.signals import (
-    NEGLIGIBLE,
-    PLACEHOLDER,
-    CommandSettings,
-    FlagSettings,
-    Selection,
-    SourceSettings,
-)
+from service.config.signals import FlagSettings, Selection, SourceSettings
 from service.mqtt.documents import load_json, paths
-from service.mqtt.quantities import to_quantity
-from service.values import excerpt, to_contact, to_flag, to_number, to_switch, to_word
+from service.mqtt.quantities import positional, to_quantity
+from service.values import excerpt, to_contact, to_flag, to_number, to_switch
 
 MAX_PAYLOAD_BYTES = 256 << 10
 MAX_NESTING = 32
@@ -183,17 +174,11 @@ class NumberReader:
     def _match(self, pattern: Pattern, value: object) -> str | None:
         if isinstance(value, dict | list):
             raise ValueError(f"`pattern` needs text, but `select` gives {excerpt(value)}")
-        text = _positional(value) if isinstance(value, float) else str(value)
+        text = positional(value) if isinstance(value, float) else str(value)
         found = pattern.find(text)
         if found is None and not self._partial:
             raise ValueError(f"{excerpt(text)} does not match `pattern`")
         return found
-
-
-def _positional(number: float) -> str:
-    """Every digit that it takes to read back the same number, and no exponent."""
-    text = repr(number)
-    return format(Decimal(text), "f") if "e" in text else text
 
 
 def _is_good(quality: Any) -> bool:
@@ -232,42 +217,3 @@ def _iso_seconds(value: object) -> float:
         raise ValueError(f"{excerpt(value)} is not a timestamp") from None
     # Only differences between one device's stamps are used, so a missing zone does not matter.
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
-class CommandFormat:
-    """Writes a command's payload, and reads one that another controller wrote in the same form."""
-
-    def __init__(self, settings: CommandSettings) -> None:
-        self._settings = settings
-        self._pieces = settings.template.split(PLACEHOLDER)
-        self._plain = settings.template == PLACEHOLDER
-        self._scale, self._offset = settings.scale, settings.offset
-        self._squeezed = [re.sub(r"\s+", "", piece) for piece in self._pieces]
-        low, high = sorted((end - self._offset) / self._scale for end in settings.range)
-        self._negligible = NEGLIGIBLE * (high - low) if low <= 0 <= high else 0.0
-
-    def write(self, value: float) -> bytes:
-        settings = self._settings
-        if settings.relay:
-            text = settings.relay.on if value >= settings.range[1] else settings.relay.off
-        elif settings.decimals is None:
-            raw = (value - self._offset) / self._scale
-            text = "0" if abs(raw) <= self._negligible else _positional(raw)
-        else:
-            text = f"{settings.counts(value) / 10**settings.decimals:.{settings.decimals}f}"
-        return (text if self._plain else text.join(self._pieces)).encode()
-
-    def read(self, payload: Payload) -> float | None:
-        """None for a payload of another form, since several actuators may share a topic."""
-        settings, text = self._settings, str(payload.value)
-        if not self._plain:
-            text, (head, tail, *more) = "".join(text.split()), self._squeezed
-            if not (text.startswith(head) and text.endswith(more[-1] if more else tail)):
-                return None
-            text = text[len(head) :].partition(tail)[0] if more else text[len(head) :].removesuffix(tail)
-        relay = settings.relay
-        words = {to_word(relay.off): False, to_word(relay.on): True} if relay else {}
-        on = words.get(to_word(text), to_switch(text))
-        if on is not None:
-            return settings.range[on]
-        return to_number(to_quantity(text, settings.unit) * self._scale + self._offset)

@@ -5,6 +5,7 @@ Only what looks like a unit is dropped. Any word would not do: `0 errors` is no 
 
 import re
 import unicodedata
+from decimal import Decimal
 
 from service.values import excerpt, to_number
 
@@ -47,6 +48,12 @@ def to_quantity(value: object, unit: str | None = None) -> float:
     if not _minus(value).lstrip(' \t\r\n"\0\ufeff\xa0').startswith(number):
         raise ValueError(f"{excerpt(value)} is not a number")
     return to_number(number)
+
+
+def positional(number: float) -> str:
+    """Every digit that it takes to read back the same number, and no exponent."""
+    text = repr(number)
+    return format(Decimal(text), "f") if "e" in text else text
 
 
 def _minus(text: str) -> str:

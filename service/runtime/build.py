@@ -1,6 +1,5 @@
 """From a loop's settings to a `Loop`, with its model file and its checkpoint."""
 
-from dataclasses import replace
 from math import isclose
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from service.loop.scaling import one_side, tuner_setup
 from service.loop.tuner import warm_up
 from service.storage import checkpoint_message
 from service.storage.checkpoint_file import CheckpointFiles, lacks_learning
-from service.storage.model_file import ModelFileError, load_model, load_warning
+from service.storage.model_file import ModelFileError, for_a_loop, load_model, load_warning
 
 # A log's sample time is an estimate from jittery stamps; an error this small changes no design.
 SAMPLE_TIME_TOLERANCE = 0.02
@@ -55,13 +54,7 @@ def fitting_model(path: Path, settings: LoopSettings, key: str) -> ModelMatrix:
             f"{key}: its sample time, {model.sample_time:g} s, must be the loop's, "
             f"{settings.sample_time:g} s, or a whole multiple of it"
         )
-    # A log may show an input in the same row's output, but a command is sent after its measurement.
-    return ModelMatrix(
-        tuple(
-            tuple(replace(each, delay=max(each.delay, 1), sample_time=period) for each in row)
-            for row in model.channels
-        )
-    )
+    return for_a_loop(model, period)
 
 
 def compile_kernels(loops: list[Loop]) -> None:

@@ -16,10 +16,10 @@ from service.loop.state import describe
 from service.monitor.health import Health
 from service.monitor.latency import Latency
 from service.monitor.trend import Trend
+from service.mqtt.command_format import CommandFormat
 from service.mqtt.connection import Connection
 from service.mqtt.inbox import Inbox
 from service.mqtt.loop_subscriptions import loop_subscriptions
-from service.mqtt.payloads import CommandFormat
 from service.mqtt.topics import Topics
 from service.runtime.recent_events import RecentEvents
 from service.runtime.recording_buffer import RecordingBuffer

@@ -8,6 +8,7 @@ does the bare model.
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -76,6 +77,16 @@ def load_model(path: Path | str) -> ModelMatrix:
         return _matrix(_model_fields(_document(Path(path))))
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from None
+
+
+def for_a_loop(model: ModelMatrix, sample_time: float | None = None) -> ModelMatrix:
+    """A log may show an input in the same row's output, but a command is sent after its measurement."""
+    period = sample_time or model.sample_time
+    rows = (
+        (replace(each, delay=max(each.delay, 1), sample_time=period) for each in row)
+        for row in model.channels
+    )
+    return ModelMatrix(tuple(map(tuple, rows)))
 
 
 def load_warning(path: Path | str) -> str | None:

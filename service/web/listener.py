@@ -26,13 +26,13 @@ BACKLOG = 128
 # Connections taken at once. Their work falls into one turn of the event loop.
 BATCH = 8
 # Seconds for a client to send its whole request, and then to take each piece of the answer.
-PATIENCE = 10.0
+CLIENT_TIMEOUT = 10.0
 # Seconds of stalling after which a client may lose its place. A request is read well within this.
 GRACE = 0.1
 # Bytes of a request, with its headers; as much as nginx lets through by default.
 MAX_REQUEST = 32 << 10
 # Seconds for a client that has sent more than that to read its refusal.
-PARTING = 1.0
+REFUSAL_TIMEOUT = 1.0
 # Bytes that the kernel holds for a connection in each direction. This also bounds the work of one read.
 SOCKET_BUFFER = 64 << 10
 # Seconds before accepting is tried again, when the system has no file or memory left.
@@ -57,7 +57,7 @@ class ClientConnection(asyncio.Protocol):
         try:
             yield
         finally:
-            self._start_clock(PATIENCE)
+            self._start_clock(CLIENT_TIMEOUT)
 
     def drop(self) -> None:
         self._stop_clock()
@@ -78,14 +78,14 @@ class ClientConnection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast("asyncio.Transport", transport)
         self._places.add(self)
-        self._start_clock(PATIENCE)
+        self._start_clock(CLIENT_TIMEOUT)
         self._http.connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
         room = MAX_REQUEST - self._received
         self._received += len(data)
         if 0 <= room < len(data):
-            self._start_clock(PARTING)
+            self._start_clock(REFUSAL_TIMEOUT)
         # The excess is read and thrown away, since a reset would lose the refusal.
         if room > 0:
             try:
@@ -101,7 +101,7 @@ class ClientConnection(asyncio.Protocol):
         self._http.pause_writing()
 
     def resume_writing(self) -> None:
-        self._start_clock(PATIENCE)
+        self._start_clock(CLIENT_TIMEOUT)
         self._http.resume_writing()
 
     def connection_lost(self, error: Exception | None) -> None:

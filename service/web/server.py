@@ -22,10 +22,10 @@ from service.runtime.router import MAX_PROGRAM_BYTES, request_limit
 from service.runtime.runner import Runner
 from service.runtime.threads import in_thread
 from service.values import excerpt
+from service.web.exposition import exposition
 from service.web.hosts import is_known, is_loopback
 from service.web.listener import SOCKET_BUFFER, ClientConnection, listening
 from service.web.log_filter import ClientLogFilter
-from service.web.metrics import exposition
 from service.web.pacing import paced
 from service.web.shared_work import SharedWork
 from service.web.token import is_authorized, read_token

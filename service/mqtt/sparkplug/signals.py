@@ -2,8 +2,9 @@
 
 from service.config.signals import CommandSettings
 from service.config.sparkplug import Address
+from service.mqtt.command_format import CommandFormat
 from service.mqtt.loop_subscriptions import Subscription
-from service.mqtt.payloads import CommandFormat, Payload
+from service.mqtt.payloads import Payload
 from service.mqtt.sparkplug.codec import encode_command
 from service.mqtt.sparkplug.datatypes import BOOLEAN, DataType, Value, datatype
 from service.mqtt.sparkplug.device import Device, Tag

@@ -10,13 +10,13 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from service.errors import InputError
 from service.offline.identify.fitting import FitOptions
-from service.offline.identify.loop_file import for_a_loop, loop_configuration
+from service.offline.identify.loop_file import loop_configuration
 from service.offline.identify.procedure import check_options, identify
 from service.offline.identify.result import Identification
 from service.offline.identify.summary import as_json, as_text
 from service.offline.logs import ReadOptions, read_log
 from service.offline.outputs import check_destinations, show, writing
-from service.storage.model_file import save_model
+from service.storage.model_file import for_a_loop, save_model
 
 # The search ends when nothing improves, so its length is not known: this many tries an input is usual.
 _USUAL_TRIES = 80

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators import Model
 from estimators.batch.granger import reacts_to_output
-from estimators.batch.higher_orders import HIGHEST_ORDER, Errors, raised, unfiltered
+from estimators.batch.higher_orders import HIGHEST_ORDER, Errors, raised
 from estimators.batch.log_search import (
     MAX_NA,
     MAX_NB,
@@ -122,7 +122,7 @@ class OutputFitter:
         candidate = moved_to(problem, candidate, lead_in=not circumstances.at_rest)
         if whitened:
             return Choice(problem.refined(candidate, steps=6), True)
-        plant = problem.refined(unfiltered(candidate), steps=6)
+        plant = problem.refined(candidate.unfiltered, steps=6)
         return Choice(replace(plant, c=candidate.c, d=candidate.d), False)
 
     def _raise_orders(
@@ -159,7 +159,7 @@ class OutputFitter:
             tick()
             return Errors(*(each.error for each in matches(candidate)))
 
-        start = placed(choice.candidate if closed else unfiltered(choice.candidate), part)
+        start = placed(choice.candidate if closed else choice.candidate.unfiltered, part)
         best = raised(part, start, None if fixed.delays else circumstances.least_delay, errors)
         before, after = (matches(each)[1].percent or 0.0 for each in (start, best))
         if best is start or after < POOR_FIT:
@@ -251,7 +251,7 @@ class OutputFitter:
         if part is not problem:
             candidate = moved_to(part, candidate, lead_in=True)
         if not choice.whitened:
-            candidate = unfiltered(candidate)
+            candidate = candidate.unfiltered
         rungs = Search(part, FixedOrders(), self._data.circumstances, tick).ladder(candidate)
         return np.array([part.loss(rung) * self._data.output_scale**2 for rung in rungs])
 

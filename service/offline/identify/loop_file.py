@@ -3,13 +3,11 @@
 import math
 import os
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import tomli_w
 
-from estimators import ModelMatrix
 from estimators.jit import Vector
 from service.offline.logs import Label, Log
 
@@ -21,13 +19,6 @@ _HEADING = """\
 """
 _NO_CLOCK = "# The log had no times, so sample_time is a guess: run identify again with --sample-time.\n"
 _OBJECTED = "# The model is not fit for control. `selftune check` says why.\n"
-
-
-def for_a_loop(model: ModelMatrix) -> ModelMatrix:
-    """A loop measures before it commands, so a delay of 0 in a log is a delay of 1 there."""
-    return ModelMatrix(
-        tuple(tuple(replace(each, delay=max(each.delay, 1)) for each in row) for row in model.channels)
-    )
 
 
 def command_count(log: Log) -> int:

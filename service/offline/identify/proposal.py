@@ -7,13 +7,15 @@ import numpy as np
 
 import controllers
 from controllers import Controller, DesignError, Margins, PidGains
-from estimators import Model, ModelMatrix
+from estimators import ModelMatrix
 from estimators.jit import Matrix, Vector
 from service.config.tuning import TuningSettings
 from service.loop.tuner import SelfTuner, Setup
 from service.offline.identify.features import settling_samples
-from service.offline.identify.loop_file import command_count, for_a_loop, ranges
+from service.offline.identify.loop_file import command_count, ranges
 from service.offline.logs import Log
+from service.plants.linear import LinearPlant
+from service.storage.model_file import for_a_loop
 
 # Every signal starts in the middle of its range. A step needs this share of a command's range.
 _MIDDLE, _EFFORT = 0.5, 0.1
@@ -42,7 +44,7 @@ class Proposer:
         self._output_spans, self._input_spans = (np.ptp(ends, axis=1) for ends in ranges(log))
         self._commands = command_count(log)
         self._model = for_a_loop(model).rescaled(1 / self._output_spans, 1 / self._input_spans)
-        self._plant = [row[: self._commands] for row in self._model.channels]
+        self._plant = tuple(row[: self._commands] for row in self._model.channels)
         # Control hastens a lag, but not a delay.
         slowest = max(settling_samples(each) // 3 + 8 * each.delay for row in self._plant for each in row)
         self._turn = int(np.clip(slowest, _SHORTEST_TURN, _LONGEST_TURN))
@@ -93,19 +95,11 @@ class Proposer:
             setpoints[lead + output * turn :, output] = step
         load[lead + outputs * turn :, 0] = min(_EFFORT, steps[0] / (np.abs(reach[0, 0]) + 1e-12)) / 2
 
-        y, u, felt = np.zeros((length, outputs)), np.zeros_like(load), np.zeros_like(load)
-        parts = np.zeros((outputs, self._commands, length))
+        y, u, rest = np.zeros((length, outputs)), np.zeros_like(load), [0.0] * self._commands
+        plant = LinearPlant(ModelMatrix(self._plant), self._model.sample_time, (rest, [0.0] * outputs), rest)
         for now in range(1, length):
-            for i, j in np.ndindex(parts.shape[:2]):
-                parts[i, j, now] = _next_output(self._plant[i][j], parts[i, j, :now], felt[:now, j])
-            y[now] = parts[:, :, now].sum(axis=1)
+            plant.advance((u[now - 1] + load[now - 1]).tolist())
+            y[now] = plant.outputs
             u[now] = policy(y[now] + _MIDDLE, u[now - 1] + _MIDDLE, setpoints[now] + _MIDDLE) - _MIDDLE
-            felt[now] = u[now] + load[now]
         spans = self._output_spans
         return Preview(name, margins, setpoints * spans, y * spans, u * self._input_spans[: self._commands])
-
-
-def _next_output(model: Model, past_y: Vector, past_u: Vector) -> float:
-    y = past_y[::-1][: len(model.a) - 1]
-    u = past_u[::-1][model.delay - 1 :][: len(model.b)]
-    return float(model.b[: len(u)] @ u - model.a[1 : len(y) + 1] @ y)

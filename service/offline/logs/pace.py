@@ -36,8 +36,8 @@ def find_ticks(times: Vector) -> tuple[float, Indices] | None:
 
     # A clock that keeps its schedule: stamps scatter about fixed ticks.
     shortest = float(np.quantile(steps, 0.02, method="lower"))
-    doubt = max(_ROUNDING, 3 * float(near.std()) / typical / len(near))
-    for period in (rounded(float(near.mean()), doubt), rounded(typical), rounded(shortest)):
+    tolerance = max(_ROUNDING, 3 * float(near.std()) / typical / len(near))
+    for period in (rounded(float(near.mean()), tolerance), rounded(typical), rounded(shortest)):
         phase = (times - times[0]) / period
         centre = np.exp(2j * np.pi * phase).mean()
         ticks = np.round(phase - np.angle(centre) / (2 * np.pi)).astype(np.intp)

@@ -16,13 +16,8 @@ from service.offline.logs.grid import HEAD_ROWS
 from service.offline.logs.names import folded
 from service.offline.logs.signals import MAX_ROWS, FileRequest, LogError, too_many_rows
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The codecs that start with a byte-order mark.
+_MARKED = ("utf-8-sig", "utf-16", "utf-32")
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -106,9 +101,8 @@ def _check_rows(path: Path) -> None:
 def _encoding(request: FileRequest) -> str:
     with request.path.open("rb") as file:
         sample = file.read(_SAMPLE_BYTES)
-    for mark, encoding in _MARKS:
-        if sample.startswith(mark):
-            return encoding
+    if (marked := json.detect_encoding(sample)) in _MARKED:
+        return marked
     if stated := request.options.encoding:
         try:
             b"a".decode(stated, errors="replace")

@@ -42,13 +42,13 @@ def _choose_sheet(book: CalamineWorkbook, request: FileRequest) -> CalamineSheet
         request.remarks.heed("sheet")
         return book.get_sheet_by_index(found[0])
 
-    def promise(sheet: CalamineSheet) -> tuple[bool, int]:
+    def score(sheet: CalamineSheet) -> tuple[bool, int]:
         cells = [cell.strip() for _, row in islice(_rows(sheet), HEAD_ROWS) for cell in row]
         has_numbers = sum(kind_of(cell) is Kind.NUMBER for cell in cells[-200:]) >= 10
         return has_numbers, sum(bool(closest_matches(name, cells[:5000])[1]) for name in request.wanted)
 
     sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
-    scores = [promise(sheet) for sheet in sheets]
+    scores = [score(sheet) for sheet in sheets]
     if scores.count(max(scores)) > 1 and max(scores)[0]:
         raise LogError(f"several sheets hold such a table ({listing}); choose one with --sheet")
     return sheets[scores.index(max(scores))]

@@ -9,7 +9,7 @@ from service.storage.recording import RecordingError, Segment
 
 
 def restore(segment: Segment) -> tuple[Loop, bool]:
-    """And whether it is whole. If not, it has the stored model and orders, and needs a `Start`."""
+    """And whether it is whole. If not, it has the stored model and operator settings, and needs a `Start`."""
     if snapshot := segment.snapshot():
         try:
             loop = _fresh(segment)

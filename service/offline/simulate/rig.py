@@ -21,7 +21,7 @@ from service.loop.time_proportioning import SHORTEST_PULSE
 from service.offline.simulate.plant import Plant
 from service.offline.simulate.scenario import MAX_SAMPLES, Scenario, Step
 from service.offline.traces import Decision, Trace
-from service.plants.pid import Pid
+from service.plants.pid import FixedPid
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +165,7 @@ class PidRig(Rig):
 
     def __init__(self, loop: Loop, plant: Plant, scenario: Scenario, gains: Sequence[PidGains]) -> None:
         super().__init__(loop, plant, scenario)
-        self._pids = [Pid(each, loop.sample_time) for each in gains]
+        self._pids = [FixedPid(each, loop.sample_time) for each in gains]
         self._operator = OperatorSettings(loop.settings)
         self._driving = True
 

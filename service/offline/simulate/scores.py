@@ -24,7 +24,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Score:
+class StretchScore:
     mean_error: float
     peak: float
     """The overshoot after a change of this setpoint; otherwise the largest error."""
@@ -42,7 +42,9 @@ def stretches(scenario: Scenario, sample_time: float) -> list[Stretch]:
     return found
 
 
-def scores(run: Run, parts: list[Stretch], noise: list[float], sample_time: float) -> list[list[Score]]:
+def scores(
+    run: Run, parts: list[Stretch], noise: list[float], sample_time: float
+) -> list[list[StretchScore]]:
     """By stretch and measurement."""
     setpoints = run.trace["setpoint"]
     errors = run.outputs - setpoints
@@ -60,14 +62,14 @@ def scores(run: Run, parts: list[Stretch], noise: list[float], sample_time: floa
     ]
 
 
-def _score(error: Vector, new_setpoint: bool, floor: float, sample_time: float) -> Score:
+def _score(error: Vector, new_setpoint: bool, floor: float, sample_time: float) -> StretchScore:
     size = np.abs(error)
     approaching = new_setpoint and size[0] > max(floor, _BAND * size.max())
     peak = max(float((-np.sign(error[0]) * error).max()), 0.0) if approaching else float(size.max())
     outside = np.flatnonzero(size > max(_BAND * size.max(), floor))
     settled = int(outside[-1]) + 1 if len(outside) else 0
     lasting = settled <= (1 - _LASTING) * len(error)
-    return Score(float(size.mean()), peak, settled * sample_time if lasting else None)
+    return StretchScore(float(size.mean()), peak, settled * sample_time if lasting else None)
 
 
 def travel(run: Run, first: int) -> list[float]:

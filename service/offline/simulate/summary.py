@@ -13,7 +13,7 @@ from service.offline.page import Block, Bullets, Grid, Paragraph, Section, rende
 from service.offline.simulate.plant import Plant
 from service.offline.simulate.rig import Run
 from service.offline.simulate.scenario import Scenario
-from service.offline.simulate.scores import Score, Stretch, scores, stretches, travel
+from service.offline.simulate.scores import Stretch, StretchScore, scores, stretches, travel
 from service.offline.traces import column_names, decision_lines
 from service.offline.words import count, duration, figure, plain
 
@@ -40,7 +40,7 @@ class Simulation:
         return stretches(self.scenario, self.settings.sample_time)
 
     @cached_property
-    def scores(self) -> dict[str, list[list[Score]]]:
+    def scores(self) -> dict[str, list[list[StretchScore]]]:
         period = self.settings.sample_time
         return {who: scores(run, self.stretches, self.plant.noise, period) for who, run in self.runs.items()}
 
@@ -129,7 +129,7 @@ def _grids(done: Simulation) -> Iterator[Grid]:
         yield Grid([name, *heads], rows)
 
 
-def _cells(score: Score) -> list[str]:
+def _cells(score: StretchScore) -> list[str]:
     settled = "no" if score.settling_time is None else duration(score.settling_time)
     return [figure(score.mean_error), figure(score.peak), settled]
 

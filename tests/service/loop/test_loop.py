@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from service.loop.inputs import Gap, Link, Ownership, Readback, Reading, Stop
-from service.mqtt.payloads import CommandFormat
+from service.mqtt.command_format import CommandFormat
 from tests.support.bench import OVEN_MODEL, Bench, oven, oven_plant
 
 

@@ -11,8 +11,9 @@ from service.config.load import load_settings
 from service.config.signals import CommandSettings
 from service.loop.inputs import Availability, BadPayload, Readback, Reading
 from service.mqtt import payloads
+from service.mqtt.command_format import CommandFormat
 from service.mqtt.loop_subscriptions import loop_subscriptions
-from service.mqtt.payloads import MAX_NESTING, MAX_PAYLOAD_BYTES, CommandFormat, Payload
+from service.mqtt.payloads import MAX_NESTING, MAX_PAYLOAD_BYTES, Payload
 from tests.support.rig import ROOT
 
 DEVICES = load_settings(ROOT / "examples" / "devices.toml", {}).loops

@@ -14,9 +14,10 @@ from service.config.pattern import Pattern
 from service.config.signals import CommandSettings
 from service.loop.checkpoint import save_checkpoint
 from service.loop.inputs import Availability, BadPayload, Inhibit, Readback, Reading
+from service.mqtt.command_format import CommandFormat
 from service.mqtt.documents import load_json
 from service.mqtt.loop_subscriptions import loop_subscriptions
-from service.mqtt.payloads import MAX_PAYLOAD_BYTES, CommandFormat, Payload
+from service.mqtt.payloads import MAX_PAYLOAD_BYTES, Payload
 from tests.support.bench import Bench, oven
 
 

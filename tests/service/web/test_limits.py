@@ -78,7 +78,7 @@ def test_a_thousand_idle_connections_touch_neither_control_nor_probes(service, c
     "sent", [b"", HEALTH[:-2], WRITE + b"Content-Length: 3\r\n\r\n20"], ids=["nothing", "headers", "body"]
 )
 def test_a_request_that_never_ends_is_dropped_in_silence(service, client, monkeypatch, caplog, sent):
-    monkeypatch.setattr("service.web.listener.PATIENCE", 0.05)
+    monkeypatch.setattr("service.web.listener.CLIENT_TIMEOUT", 0.05)
     assert answer(client(sent)) == b""
     monkeypatch.undo()
     assert service.state()["setpoint"] == 170
@@ -86,7 +86,7 @@ def test_a_request_that_never_ends_is_dropped_in_silence(service, client, monkey
 
 
 def test_trickling_earns_no_more_time(client, monkeypatch):
-    monkeypatch.setattr("service.web.listener.PATIENCE", 0.1)
+    monkeypatch.setattr("service.web.listener.CLIENT_TIMEOUT", 0.1)
     connection = client(HEALTH[:-2] + b"X: ")
     with pytest.raises(ConnectionError):
         wait_until(lambda: connection.sendall(b"x"))
@@ -98,7 +98,7 @@ def test_a_long_answer_reaches_a_reader_and_is_not_kept_for_one_that_stalls(serv
     head = answer(client(SCRAPE.replace(b"GET", b"HEAD")))
     assert head.startswith(b"HTTP/1.1 200")
     assert head.endswith(b"\r\n\r\n")
-    monkeypatch.setattr("service.web.listener.PATIENCE", 0.5)
+    monkeypatch.setattr("service.web.listener.CLIENT_TIMEOUT", 0.5)
     stalled = client(SCRAPE)
     stalled.recv(1)
     wait_until(lambda: not held(service))
@@ -110,9 +110,9 @@ def test_a_connection_carries_one_request(client):
 
 
 def test_what_is_too_large_is_refused(service, client, monkeypatch):
-    monkeypatch.setattr("service.web.listener.PARTING", 60)
+    monkeypatch.setattr("service.web.listener.REFUSAL_TIMEOUT", 60)
     assert b" 413 " in client(WRITE + b"Content-Length: 1000000\r\n\r\n" + b"1" * 1_000_000).recv(100)
-    monkeypatch.setattr("service.web.listener.PARTING", 0.01)
+    monkeypatch.setattr("service.web.listener.REFUSAL_TIMEOUT", 0.01)
     headers = b"".join(b"X%d: %8000d\r\n" % (i, i) for i in range(5))
     assert answer(client(HEALTH[:-2] + headers + b"\r\n")) == b""
     packed = gzip.compress(b"200")

@@ -1,18 +1,11 @@
 """Small setpoint steps under the user's PID, for a plant whose own movements have not shown its model."""
 
-from math import inf
-
-from controllers import PidGains
-from estimators.models.process import SHORTEST_HORIZON
 from service.loop.stateful import Stateful
 from service.loop.tuner import SelfTuner
 from service.loop.tuner.history import UNMEASURED
 
-# How long each step of a round lasts, away from the setpoint and back in turn, in halves of the integral
-# time. That is about the time in which a usual PID answers.
+# How long each step of a round lasts, away from the setpoint and back in turn, in response times.
 DWELLS = (2, 1, 1, 2, 3, 2)
-# Samples that stand in for that where there is no integral.
-WITHOUT_INTEGRAL = 30
 # A step is this many deviations of the noise, and at least this share of the range.
 DEVIATIONS, SMALLEST = 15.0, 0.005
 # Steps that nobody asked for may add this share to the PID's error, so they wait until it has made enough.
@@ -24,10 +17,9 @@ MOST_ROUNDS = 8
 class Excitation(Stateful):
     STATE = ("allowance", "rounds", "age", "size", "largest")
 
-    def __init__(self, gains: PidGains) -> None:
-        self._direction = gains.kp
-        unit = round(max(gains.ti / 2 if gains.ti < inf else WITHOUT_INTEGRAL, SHORTEST_HORIZON))
-        self._ends = [unit * sum(DWELLS[: i + 1]) for i in range(len(DWELLS))]
+    def __init__(self, direction: float, response_time: int) -> None:
+        self._direction = direction
+        self._ends = [response_time * sum(DWELLS[: i + 1]) for i in range(len(DWELLS))]
         self.allowance = self.size = self.largest = 0.0
         self.rounds = self.age = 0
 

@@ -1,16 +1,18 @@
 """`tuning.pid`: the user's PID controls until the self-tuned law is proven better, and is its fallback."""
 
-from math import isnan, nan
+from math import inf, isnan, nan
 from typing import Any
 
 import numpy as np
 
 from controllers import Margins, PidGains
 from estimators.jit import Vector
+from estimators.models.process import SHORTEST_HORIZON
 from service.loop.strategy.base import Layer, Strategy
 from service.loop.strategy.excitation import MOST_ROUNDS, Excitation
 from service.loop.strategy.pid import Pid
 from service.loop.strategy.shadow import Shadow
+from service.loop.strategy.trial import Trial
 
 # The evidence for a change of law is summed error, in units of the usual error over one horizon. The
 # self-tuned law must save this share of the PID's error, and then this much, doubled after each failure.
@@ -25,6 +27,8 @@ NOT_WORKING, SETTLING = 0.03, 30
 RETUNE_STEP = 1 / 3
 # Share of the range. A command this far from the PID's own after a gap was somebody else's.
 MOVED = 0.05
+# Samples. The response time of a PID that has no integral to tell it by.
+WITHOUT_INTEGRAL = 30
 
 
 class OwnPid(Layer):
@@ -42,12 +46,17 @@ class OwnPid(Layer):
         "failures",
         "excitation",
         "stable",
+        "trial",
     )
 
     def __init__(self, inner: Strategy, gains: PidGains) -> None:
         super().__init__(inner)
         self.pid = Pid(gains, float(inner.tuner.setup.rates[0]))
-        self.excitation = Excitation(gains)
+        # A usual PID answers in about half its integral time.
+        response_time = round(max(gains.ti / 2 if gains.ti < inf else WITHOUT_INTEGRAL, SHORTEST_HORIZON))
+        self.excitation, self.trial = Excitation(gains.kp, response_time), Trial(response_time)
+        self._calm = inner.tuner.setup.tuning.tolerance is not None
+        """Then the error is not what the self-tuned law is judged by."""
         self.pid_in_charge, self.stable = True, False
         self.driving = self.after_gap = False
         self.y = nan
@@ -69,10 +78,15 @@ class OwnPid(Layer):
             # A probe would count against the law on trial.
             self.tuner.may_probe = False
             command = self.inner.control(y, inputs, setpoint, ahead, learn)
+        judged = learn and (self.pid_in_charge or not (self._calm or self.tuner.phase == "commissioning"))
+        if judged and not self.excitation.rounds:
+            self.trial.observe(abs(self.y - aim), aim, float(command[0]), self.pid_in_charge)
         if not self.pid_in_charge and any(kind == "fallback" for kind, _ in self.events):
             self._hand_back("the loop oscillated")
+        elif not self.pid_in_charge and self.trial.has_failed:
+            self._hand_back("the error has been larger than it was under the PID")
         else:
-            self._compare(inputs, aim, ahead, float(command[0]), learn)
+            self._compare(inputs, aim, ahead, float(command[0]), judged)
         return command
 
     @property
@@ -91,7 +105,7 @@ class OwnPid(Layer):
             self.events.append(("probing", "The plant has not moved enough to show its model."))
         return excitation.step(aim, applied, tuner) if excitation.rounds else 0.0
 
-    def _compare(self, inputs: Vector, aim: float, ahead: Vector, command: float, learn: bool) -> None:
+    def _compare(self, inputs: Vector, aim: float, ahead: Vector, command: float, judged: bool) -> None:
         regulator, shadow = self.tuner.regulator, self._shadow
         if regulator is None:
             return
@@ -107,7 +121,8 @@ class OwnPid(Layer):
             shadow.regulate(other, inputs, ahead)
         else:
             shadow.command = self.pid.step(other, aim, shadow.command)
-        if learn and (self.pid_in_charge or self.tuner.phase not in ("commissioning", "probing")):
+        # At the same limit, neither law has a say.
+        if judged and not (command in (0, 1) and shadow.command == command):
             self._weigh(abs(self.y - aim), abs(other - aim), shadow.horizon)
 
     def _weigh(self, error: float, other: float, horizon: float) -> None:
@@ -118,18 +133,19 @@ class OwnPid(Layer):
         needed = PROOF * 2 ** min(self.failures, MOST_DOUBLINGS) if self.pid_in_charge else REGRET
         if self.pid_in_charge and not self.credible:
             self.evidence = 0.0
-        elif self.pid_in_charge and self.tuner.setup.tuning.tolerance and not self.failures:
+        elif self.pid_in_charge and self._calm and not self.failures:
             self._hand_over("there is a model to keep the tolerance with")
         elif self.evidence <= needed * horizon * self.usual_error:
             return
         elif self.pid_in_charge:
             self._hand_over("it would have had clearly less error than the PID")
-        elif not self.tuner.setup.tuning.tolerance:
+        else:
             self._hand_back("it would have had less error")
 
     def _hand_over(self, why: str) -> None:
         self.events.append(("tuner_in_charge", f"The self-tuned law takes over: {why}."))
         self.pid_in_charge, self.evidence, self._shadow = False, 0.0, None
+        self.trial.begin()
         self.excitation.rounds = 0
 
     def _hand_back(self, why: str) -> None:

@@ -46,6 +46,8 @@ class OwnPid(Layer):
         "failures",
         "excitation",
         "stable",
+        "refuted",
+        "mean_command",
         "trial",
     )
 
@@ -54,12 +56,13 @@ class OwnPid(Layer):
         self.pid = Pid(gains, float(inner.tuner.setup.rates[0]))
         # A usual PID answers in about half its integral time.
         response_time = round(max(gains.ti / 2 if gains.ti < inf else WITHOUT_INTEGRAL, SHORTEST_HORIZON))
+        self._response_time = response_time
         self.excitation, self.trial = Excitation(gains.kp, response_time), Trial(response_time)
         self._calm = inner.tuner.setup.tuning.tolerance is not None
         """Then the error is not what the self-tuned law is judged by."""
-        self.pid_in_charge, self.stable = True, False
+        self.pid_in_charge, self.stable, self.refuted = True, False, False
         self.driving = self.after_gap = False
-        self.y = nan
+        self.y = self.mean_command = nan
         self.evidence = self.usual_error = 0.0
         self.samples = self.failures = 0
         self._shadow: Shadow | None = None
@@ -70,8 +73,12 @@ class OwnPid(Layer):
         if self.after_gap and abs(applied - self.pid.command) > MOVED:
             self.pid.pause()
         self.driving, self.after_gap = True, False
+        mean = applied if isnan(self.mean_command) else self.mean_command
+        self.mean_command = mean + (applied - mean) / self._response_time
         if self.pid_in_charge:
             self.inner.watch(y, inputs, learn)
+            if any(kind == "model_adopted" for kind, _ in self.events):
+                self.refuted, self.excitation.rounds = False, 0
             aim += self._excite(aim, applied) if learn and not self.tuner.frozen else 0.0
             command = np.array([self.pid.step(self.y, aim, applied)])
         else:
@@ -82,9 +89,9 @@ class OwnPid(Layer):
         if judged and not self.excitation.rounds:
             self.trial.observe(abs(self.y - aim), aim, float(command[0]), self.pid_in_charge)
         if not self.pid_in_charge and any(kind == "fallback" for kind, _ in self.events):
-            self._hand_back("the loop oscillated")
+            self._refute("the loop oscillated")
         elif not self.pid_in_charge and self.trial.has_failed:
-            self._hand_back("the error has been larger than it was under the PID")
+            self._refute("the error has been larger than it was under the PID")
         else:
             self._compare(inputs, aim, ahead, float(command[0]), judged)
         return command
@@ -93,14 +100,12 @@ class OwnPid(Layer):
     def credible(self) -> bool:
         """A PID that holds the real plant refutes a model on which it would be unstable."""
         settled = self._shadow is not None and self.samples > SETTLING * self._shadow.horizon
-        return self.stable or (settled and self.usual_error > NOT_WORKING)
+        return not self.refuted and (self.stable or (settled and self.usual_error > NOT_WORKING))
 
     def _excite(self, aim: float, applied: float) -> float:
         excitation, tuner = self.excitation, self.tuner
-        wanted = tuner.may_probe and not (excitation.rounds or self.credible)
-        if excitation.rounds and any(kind == "model_adopted" for kind, _ in self.events):
-            excitation.rounds = 0
-        elif wanted and excitation.is_affordable(abs(self.y - aim), tuner):
+        wanted = tuner.may_probe and 0 < applied < 1 and not (excitation.rounds or self.credible)
+        if wanted and excitation.is_affordable(abs(self.y - aim), tuner):
             excitation.start(1, tuner.setup.tuning.probe)
             self.events.append(("probing", "The plant has not moved enough to show its model."))
         return excitation.step(aim, applied, tuner) if excitation.rounds else 0.0
@@ -133,7 +138,7 @@ class OwnPid(Layer):
         needed = PROOF * 2 ** min(self.failures, MOST_DOUBLINGS) if self.pid_in_charge else REGRET
         if self.pid_in_charge and not self.credible:
             self.evidence = 0.0
-        elif self.pid_in_charge and self._calm and not self.failures:
+        elif self.pid_in_charge and self._calm:
             self._hand_over("there is a model to keep the tolerance with")
         elif self.evidence <= needed * horizon * self.usual_error:
             return
@@ -152,12 +157,20 @@ class OwnPid(Layer):
         self.events.append(("pid_in_charge", f"The configured PID takes over again: {why}."))
         self.pid_in_charge, self.evidence, self._shadow = True, 0.0, None
         self.failures += 1
-        self.pid.pause()
+        self.pid.resume(self.mean_command)
+
+    def _refute(self, why: str) -> None:
+        """The model has failed on the real plant, so the plant is learned afresh under the PID."""
+        self._hand_back(why)
+        if not self.tuner.frozen:
+            self.inner.retune()
+        self.refuted = True
 
     def watch(self, y: Vector, inputs: Vector, learn: bool) -> None:
         self.inner.watch(y, inputs, learn)
         self.y = self.y if isnan(y[0]) else float(y[0])
-        self.driving, self._shadow = False, None
+        self.refuted &= all(kind != "model_adopted" for kind, _ in self.events)
+        self.driving, self._shadow, self.mean_command = False, None, nan
         self.pid.pause()
 
     def overridden(self, commands: Vector) -> None:

@@ -187,6 +187,8 @@ class ProcessFit:
     steps: int = 0
     rounds: int = 0
     done: bool = False
+    wary: bool = True
+    """Whether upsets are load steps rather than drift. Under a smooth, strong load they are not."""
 
     @property
     def processes(self) -> list[Process]:
@@ -220,7 +222,7 @@ class ProcessFit:
         """Place the breaks for the present estimate and bring `cost` up to date. True if they changed."""
         before, self.breaks = self.breaks, np.zeros(len(self.record.y), dtype=np.bool_)
         wary = self.x.copy()
-        wary[-1] = min(wary[-1], WARY_DRIFT)
+        wary[-1] = min(wary[-1], WARY_DRIFT if self.wary else math.inf)
         _residuals(wary, self.loaded, *self.record, self.breaks, max(self.noise, self.least_noise))
         self.cost, self.noise = self._evaluate(self.x)
         # A break that only slides by a sample is the same break.

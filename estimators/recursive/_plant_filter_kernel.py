@@ -26,7 +26,7 @@ QUEUED, POWER, EXCITED_UNTIL, WEIGHT, LEARNED, INNOVATION, EXCESS, STATUS_SIZE =
 # only mirrors the noise, and the data would teach the inverse of the controller.
 EXCITATION = 1.0
 # Horizons of excited samples that are remembered. Time at rest forgets nothing.
-MEMORY = 48.0
+MEMORY = 32.0
 # Horizons over which the innovations' variance is taken.
 EXCESS_SPAN = 1.5
 

@@ -19,29 +19,22 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.jit import Indices, Matrix, Vector, bind, kernel
+from estimators.jit import Indices, Matrix, Vector, bind
 from estimators.models.model import Model
-from estimators.models.process import LONGEST_LAG, strength
+from estimators.models.process import strength
 from estimators.recursive import _plant_filter_kernel as k
-from estimators.recursive._plant_filter_kernel import BOUNDS, COLUMN, FIRST_TAP
-from estimators.recursive.load_filter import FINEST_NOISE, ONSET
+from estimators.recursive._plant_filter_kernel import BOUNDS, COLUMN, FIRST_TAP, ORDER
+from estimators.recursive._plant_posterior import LONGEST_B, ChannelLayout, PlantPosterior, solve
+from estimators.recursive.load_filter import ONSET
 
-ORDER = k.ORDER
+__all__ = ["BANDWIDTH", "ORDER", "PlantFilter", "PlantPosterior", "Structure"]
 
 # Samples that each tap averages, outwards from the nominal delay. Wide ones only have to find a new delay.
 TAP_WIDTHS = (1, 1, 1, 2, 3, 4, 6, 9, 13, 19, 28, 42, 63, 94, 141, 211)
 # Horizons beyond the nominal delay that the taps reach.
 REACH = 1.5
-# The longest B, in taps: enough for a zero and a fraction of a sample's delay. And the log-odds against each.
-LONGEST_B, TAP_COST = 3, 1.5
-# The prior deviation of a coefficient of B, over their sum. It favours a delay over a zero that mimics one.
-ROUGHNESS = 5.0
-# The prior deviation of the fast poles from the nominal ones. Else a pole and a zero that cancel would roam.
-FAST_POLES = 0.15
-# An input has moved once a gain of 1 would have shown by this many standard errors.
-MOVED = 10.0
-# From the coefficients of s, ds and dds to those of its three lags.
-DIFFERENCES = np.array([[0.0, 0.0, 0.0], [1, 1, 1], [0, -1, -2], [0, 0, 1]])
+# The loop's bandwidth, in radians a horizon.
+BANDWIDTH = 2.0
 
 
 class Structure(NamedTuple):
@@ -56,18 +49,6 @@ class Structure(NamedTuple):
     """Whether a large innovation is taken for a load step."""
 
 
-class PlantPosterior(NamedTuple):
-    channels: tuple[Model, ...]
-    """An input that has not moved keeps its nominal channel."""
-    errors: Vector
-    """The standard error of each channel's response near the loop's bandwidth; infinite for such an input."""
-    gain_errors: Vector
-    """The same of each static gain."""
-    noise: float
-    weights: Vector
-    """Of the columns, in the innovation."""
-
-
 def _bounds(nominal: Model, horizon: int) -> list[int]:
     """The delays at which taps begin and end."""
     size = np.abs(nominal.b)
@@ -75,67 +56,6 @@ def _bounds(nominal: Model, horizon: int) -> list[int]:
     offsets = np.cumsum(TAP_WIDTHS)
     bounds = np.concatenate((centre - offsets, [centre], centre + offsets))
     return sorted(set(bounds.clip(1, centre + max(round(REACH * horizon), LONGEST_B)).tolist()))
-
-
-@kernel
-def _regress(information: Matrix, moments: Vector, used: Indices) -> tuple[Vector, Matrix]:
-    """The mean of the `used` columns' parameters, and their covariance for noise of variance 1."""
-    size = len(used)
-    inverse, mean = np.empty((size, size)), np.zeros(size)
-    for i in range(size):
-        for j in range(size):
-            inverse[i, j] = information[used[i], used[j]]
-        inverse[i, i] = inverse[i, i] * (1 + 1e-12) + 1e-30
-    # Gauss-Jordan needs no pivoting on a positive definite matrix, and never raises.
-    for p in range(size):
-        pivot, inverse[p, p] = 1 / inverse[p, p], 1.0
-        for j in range(size):
-            inverse[p, j] *= pivot
-        for i in range(size):
-            if i != p:
-                factor, inverse[i, p] = inverse[i, p], 0.0
-                for j in range(size):
-                    inverse[i, j] -= factor * inverse[p, j]
-    for i in range(size):
-        for j in range(size):
-            mean[i] += inverse[i, j] * moments[used[j]]
-    return mean, inverse
-
-
-@kernel
-def _likeliest_taps(
-    information: Matrix, moments: Vector, total: float, count: float, others: Indices, first: int, taps: int
-) -> tuple[int, int]:
-    """The first column and the length of the most probable B, beside the columns `others`."""
-    best, least, size = (first, 1), math.inf, len(others)
-    used = np.empty(size + LONGEST_B, dtype=np.int64)
-    for i in range(size):
-        used[i] = others[i]
-    for length in range(1, LONGEST_B + 1):
-        for start in range(first, first + taps - length + 1):
-            for i in range(length):
-                used[size + i] = start + i
-            mean = _regress(information, moments, used[: size + length])[0]
-            loss, power, gain = total, 0.0, 0.0
-            for i in range(size + length):
-                loss -= mean[i] * moments[used[i]]
-                if i >= size:
-                    power, gain = power + mean[i] ** 2, gain + mean[i]
-            roughness = math.log1p(power / (ROUGHNESS * gain) ** 2)
-            cost = count / 2 * math.log(max(loss, 1e-12 * total)) + TAP_COST * length + 2 * roughness
-            if cost < least:
-                best, least = (start, length), cost
-    return best
-
-
-def _stable(a: Vector) -> Vector:
-    """A with any root beyond the longest lag reflected inside it."""
-    roots = np.roots(a)
-    size = np.abs(roots)
-    if size.max() <= 1 - 1 / LONGEST_LAG:
-        return a
-    allowed = np.minimum(np.minimum(size, 1 / np.maximum(size, 1)), 1 - 1 / LONGEST_LAG)
-    return np.real(np.poly(roots * allowed / np.maximum(size, 1e-300)))
 
 
 @dataclass(eq=False)
@@ -233,65 +153,9 @@ class PlantFilter:
 
     def posterior(self) -> PlantPosterior | None:
         """At the most probable delays. None until an input has moved."""
-        information, count, edges = self.information.copy(), float(self.status[k.WEIGHT]), self.edges.tolist()
-        power, target = information.diagonal(), np.zeros(len(information))
-        target[-1], used = 1.0, {}
-        for j, (column, _, taps, *_) in enumerate(edges):
-            if power[column + FIRST_TAP :][:taps].max() > (MOVED * self.structure.noise) ** 2:
-                used[j], fast = [*range(column + 1, column + FIRST_TAP)], [column + 2, column + 3]
-                information[fast, fast] += (
-                    self.structure.noise * self.channels[j, k.SCALE] / FAST_POLES
-                ) ** 2
-            else:
-                target[column] = -1
-        freedom = count - (ORDER + LONGEST_B) * len(used)
-        if not used or freedom < ORDER + LONGEST_B or not math.isfinite(power.sum()):
-            return None
-        moments = information @ target
-        for j in [*used] * min(len(used), 2):
-            column, _, taps, *_ = edges[j]
-            used[j] = [*range(column + 1, column + FIRST_TAP)]
-            others = np.concatenate(list(used.values()))
-            start, length = _likeliest_taps(
-                information, moments, float(moments @ target), count, others, column + FIRST_TAP, taps
-            )
-            used[j] += range(start, start + length)
-        return self._solve(information, used, target, freedom)
-
-    def _solve(
-        self, information: Matrix, used: dict[int, list[int]], target: Vector, freedom: float
-    ) -> PlantPosterior | None:
-        columns = np.concatenate(list(used.values()))
-        mean, inverse = _regress(information, information @ target, columns)
-        if not np.isfinite(inverse).all():
-            return None
-        weights, covariance = target.copy(), np.zeros_like(information)
-        weights[columns], covariance[np.ix_(columns, columns)] = -mean, inverse
-        # B is then conditioned on an A that is stable.
-        denominators, taps = {}, np.concatenate([own[ORDER:] for own in used.values()])
-        for j, own in used.items():
-            a0, scale = np.append(1, self.channels[j, k.A0 : k.B0]), self.channels[j, k.SCALE]
-            denominators[j] = _stable(a0 + scale * DIFFERENCES @ weights[own[:ORDER]])
-            weights[own[:ORDER]] = np.linalg.solve(DIFFERENCES[1:], (denominators[j] - a0)[1:] / scale)
-        weights[taps] = 0
-        weights[taps] = -_regress(information, information @ weights, taps)[0]
-        variance = max(float(weights @ information @ weights) / freedom, FINEST_NOISE**2)
-        channels, errors = list(self.structure.nominal), np.full((2, len(self.edges)), math.inf)
-        for j, own in used.items():
-            delay, basis = self._tap_basis(j, own[ORDER:])
-            channels[j] = channel = Model(denominators[j], -basis @ weights[own[ORDER:]], delay=delay)
-            shifts = np.exp(-1j * np.outer([2 / self.structure.horizon, 0], range(len(basis) + ORDER)))
-            a, b = shifts[:, : ORDER + 1], shifts[:, : len(basis)]
-            response = (b @ channel.b / (a @ channel.a))[:, None]
-            slopes = np.hstack((response * self.channels[j, k.SCALE] * (a @ DIFFERENCES), b @ basis))
-            slopes /= (a @ channel.a)[:, None]
-            spread = (slopes @ covariance[np.ix_(own, own)] * slopes.conj()).sum(axis=1)
-            errors[:, j] = np.sqrt(variance * np.abs(spread))
-        return PlantPosterior(tuple(channels), errors[0], errors[1], math.sqrt(variance), weights)
-
-    def _tap_basis(self, channel: int, columns: list[int]) -> tuple[int, Matrix]:
-        """The delay of these taps, and the coefficients of B that each stands for."""
-        first = BOUNDS + columns[0] - self.edges[channel, COLUMN] - FIRST_TAP
-        widths = np.diff(self.edges[channel, first : first + len(columns) + 1])
-        basis = np.repeat(np.diag(self.channels[channel, k.SCALE] / widths), widths, axis=0)
-        return int(self.edges[channel, first]), basis
+        structure, layouts = self.structure, []
+        for nominal, channel, edges in zip(structure.nominal, self.channels, self.edges, strict=True):
+            a0, bounds = np.append(1, channel[k.A0 : k.B0]), edges[BOUNDS : BOUNDS + edges[k.TAPS] + 1]
+            layouts.append(ChannelLayout(nominal, a0, channel[k.SCALE], int(edges[COLUMN]), bounds))
+        count = float(self.status[k.WEIGHT])
+        return solve(self.information, count, layouts, structure.noise, BANDWIDTH / structure.horizon)

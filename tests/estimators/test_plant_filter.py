@@ -52,8 +52,8 @@ def test_the_statistic_is_that_of_generalised_least_squares():
     columns -= basis @ (basis.T @ columns)
 
     used = [0, kernel.FIRST_TAP, -1]
-    # Forgetting weighs the oldest of these rows 10% less than the newest.
-    assert found.information[np.ix_(used, used)] == pytest.approx(columns.T @ columns, rel=0.08)
+    # Forgetting weighs the oldest of these rows 15% less than the newest.
+    assert found.information[np.ix_(used, used)] == pytest.approx(columns.T @ columns, rel=0.12)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

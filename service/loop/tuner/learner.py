@@ -1,7 +1,7 @@
 """Runs the estimator, finds it a new structure when the plant changes, and validates what it proposes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -39,6 +39,8 @@ MOST_BACK_OFF = 4
 RENEWAL_GROWTH = 1.5
 # A model that leaves this many times the sensor's noise may have the wrong shape, so all shapes are tried.
 POOR_FIT = 1.5
+# Each candidate that is disproven raises the threshold for the next by this share, so many times.
+RAISED, MOST_RAISES = 0.5, 8
 # The recursion is restarted on an estimate that has moved this far from its structure.
 STALE_STRUCTURE = 0.1
 
@@ -71,6 +73,9 @@ class Learner:
     """When the estimator first mispredicted in this transient."""
     fruitless: int = 0
     """Searches for a change, in a row, that found none."""
+    disproven: int = 0
+    """Candidates since the last that was proven. The more are tried, the likelier one passes by chance."""
+    refusals: list[str] = field(default_factory=list)
 
     @classmethod
     def starting(cls, setup: Setup, events: Events, history: History) -> Self:
@@ -109,6 +114,7 @@ class Learner:
     def follow(self, estimate: ModelEstimate, candidate: Candidate | None = None) -> None:
         """This model is now in service. Without its candidate, the estimator keeps none of the past."""
         self.abandon()
+        self.disproven, self.refusals = self.disproven // 2, []
         since = candidate.since if candidate else self.history.now
         if candidate is None or candidate.changed:
             self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.horizon, 0
@@ -147,6 +153,12 @@ class Learner:
             self._seek_first_model()
         return None
 
+    def _refuse(self, reason: str) -> None:
+        """The same reason is given once, until a model is adopted."""
+        if reason not in self.refusals:
+            self.refusals.append(reason)
+            self.events.append(Event("model_refused", reason))
+
     def _candidate_age(self) -> float:
         """In horizons."""
         candidate = self.candidate
@@ -160,13 +172,14 @@ class Learner:
             return None
         window = ONSET if excitation.disturbed else TEST_WINDOW
         since = max(candidate.fitted_at, self.history.now - window * estimate.horizon)
-        found = validation.evidence_since(since, estimate, present, self.history)
-        if found > validation.threshold(estimate, present):
+        candidate.won = validation.evidence_since(since, estimate, present, self.history)
+        found = candidate.inherited + candidate.won
+        if found > validation.threshold(estimate, present) * (1 + RAISED * min(self.disproven, MOST_RAISES)):
             self.candidate = None
             return candidate
         if found < validation.DISPROVEN:
-            self.candidate = None
-            self.events.append(Event("model_refused", "A new model did not predict fresh data better."))
+            self.candidate, self.disproven = None, self.disproven + bool(present)
+            self._refuse("A new model did not predict fresh data better.")
         return None
 
     def _review(self, estimator: RecursiveEstimator, present: ModelEstimate) -> None:
@@ -188,6 +201,12 @@ class Learner:
             self.moving_since = None
             if not excited:
                 self.suspect_since, self.fruitless = None, 0
+
+    @property
+    def has_confirmed(self) -> bool:
+        """Whether a transient has just ended that gave no sign of a change."""
+        changed = self.suspect_since or (self.candidate and self.candidate.changed)
+        return bool(self.moving_since and not self.excitation.excited and not changed)
 
     def _change_window(self, horizon: int) -> int:
         """Rows from well before the first misprediction may be of the old plant, and are left out."""
@@ -301,17 +320,16 @@ class Learner:
         """Make a candidate of the first of `options` that fits about as well as the last."""
         named = self.named.estimate(options[-1]) if self.named else None
         estimate = validation.preferred(named, options, records, self.history)
-        if present and not validation.is_distinct(estimate, present):
+        replacing = present and validation.replaces_batch_fit(estimate, present)
+        if present and not replacing and not validation.is_distinct(estimate, present):
             return False
         evidence = validation.evidence(estimate, present, records, self.history)
-        if evidence < validation.WORTH_TESTING:
+        if evidence < (validation.DISPROVEN if replacing else validation.WORTH_TESTING):
             if present is None:
-                self.events.append(
-                    Event("model_refused", "The data do not show the command having any effect.")
-                )
+                self._refuse("The data do not show the command having any effect.")
             return False
         if objection := validation.objection(estimate, present, self.setup.sign):
-            self.events.append(Event("model_refused", f"A new model was refused: {objection}."))
+            self._refuse(f"A new model was refused: {objection}.")
             return False
         sudden = since is not None and self.purpose in ("change", "transient")
         changed = present is not None and sudden and validation.is_a_change(estimate, present)
@@ -320,5 +338,7 @@ class Learner:
             own = f"the {settings.kind} estimator's own"
             note = f" It is {own}." if estimate is named else f" It is not {own}, which fits the data poorly."
         estimate = estimate if estimate is named else estimate.with_noise_model()
-        self.candidate = Candidate(estimate, since, self.searched_at, evidence, changed, note)
+        before, self.candidate = self.candidate, Candidate(estimate, since, self.searched_at, evidence, changed, note)
+        if present and before and not validation.is_a_change(estimate, before.estimate):
+            self.candidate.inherited = max(before.inherited + before.won, 0.0)
         return True

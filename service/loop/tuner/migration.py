@@ -12,7 +12,7 @@ import numpy as np
 from service.loop.tuner import schema
 from service.loop.tuner.events import Event
 from service.loop.tuner.learner import Learner
-from service.loop.tuner.monitors import Oscillation
+from service.loop.tuner.monitors import Oscillation, SpikeScreen
 from service.loop.tuner.named_estimator import NamedEstimator
 from service.loop.tuner.setup import Events, Setup
 from service.loop.tuner.state import Conditions, TunerState
@@ -31,7 +31,6 @@ TAGS = {
     "Regulator": "regulator",
     "Predictive": "predictive",
     "Pilot": "controller",
-    "SpikeScreen": "spike_screen",
     "Drive": "conditioning",
     "Disturbances": "disturbance_hold",
 }
@@ -52,7 +51,10 @@ def _unpack(value: Any, made: dict[int, Any], setup: Setup) -> Any:
     if value["class"] == "Belief":
         old["refined"] = "batch" if old["refined"] else "file" if setup.estimator is None else "recursive"
     if value["class"] == "Pilot":
-        old["oscillation"] = Oscillation.calm(setup.outputs)
+        old["screen"], old["oscillation"] = (
+            SpikeScreen.trusting(setup.outputs),
+            Oscillation.calm(setup.outputs),
+        )
     tag = TAGS.get(value["class"])
     made[value["number"]] = schema.RECORDS[tag][0](*old.values()) if tag else SimpleNamespace(**old)
     return made[value["number"]]

@@ -19,8 +19,6 @@ LONGEST_HORIZON = 64
 GIVEN_SLACK, SAME_SAMPLE_TIME = 1.5, 0.02
 # What is assumed of a given model: the noise, as a share of the range, and its relative error.
 GIVEN_NOISE, GIVEN_UNCERTAINTY = 0.002, 0.05
-# The loop's bandwidth, in radians a horizon.
-BANDWIDTH = 2.0
 
 
 def _with_noise(

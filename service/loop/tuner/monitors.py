@@ -19,6 +19,8 @@ SWINGS, VIOLENT_SWINGS, VIOLENT = 5, 2, 0.1
 GROWING_SWINGS, GROWTH = 3, 1.3
 # A loop that rings keeps time. Half cycles that differ by more than this factor are separate upsets.
 IRREGULAR = 2.5
+# Horizons. The loop cannot make a longer half cycle than this.
+SLOWEST_SWING = 4
 # Verdicts, in rising order.
 NO_ALARM, STEADY, GROWING, WILD = range(4)
 # The columns of an oscillation's state.
@@ -50,7 +52,7 @@ def _follow(
             own[SIDE], own[AGE] = math.copysign(1, own[SMOOTH]), 0
         own[PEAK] = max(own[PEAK], size)
         # Upsets with a rest between them, or slower than the loop could make them, come from outside.
-        if own[CALM] > horizon or own[AGE] > 6 * horizon:
+        if own[CALM] > horizon or own[AGE] > SLOWEST_SWING * horizon:
             for k in range(SIDE, len(own)):
                 own[k] = 0.0
     return severity
@@ -78,23 +80,32 @@ class Oscillation:
         return np.maximum(self.state[:, LAST_PEAK], self.state[:, EARLIER_PEAK])
 
 
+# A leap is this many noise deviations from the prediction, plus this many times the recent jumps, which count
+# beyond ROUGH deviations and fade by this factor a row.
+LEAP, ROUGHNESS_ALLOWED, ROUGH, ROUGHNESS_KEPT = 1.2 * SPIKE, 2.0, 3.0, 0.8
+# After this many leaps that lasted, with no spike between, the plant is known to leap, and is not waited for.
+LASTING_LEAPS = 6
 # The columns of a spike screen's state.
-ERROR, ROUGHNESS, SUSPECT = range(3)
+ERROR, ROUGHNESS, SUSPECT, LEAPS, BEFORE = range(5)
 
 
 @lean_kernel
 def _screen(state: Matrix, y: Vector, predicted: Vector, noise: Vector, accepted: Vector) -> int:
     spikes = 0
     for i in range(len(y)):
-        own = state[i]
-        jump = abs(y[i] - predicted[i] - own[ERROR])
-        if jump > 1.2 * SPIKE * noise[i] + 2 * own[ROUGHNESS] and not own[SUSPECT]:
-            own[SUSPECT], accepted[i] = 1.0, predicted[i] + own[ERROR]
-            continue
-        if own[SUSPECT] and jump < SPIKE * noise[i] + 2 * own[ROUGHNESS]:
-            spikes += 1
-        own[ERROR], own[SUSPECT], accepted[i] = y[i] - predicted[i], 0.0, y[i]
-        own[ROUGHNESS] = max(jump - 3 * noise[i], 0.8 * own[ROUGHNESS])
+        own, expected = state[i], predicted[i] + state[i, ERROR]
+        jump, allowed = abs(y[i] - expected), LEAP * noise[i] + ROUGHNESS_ALLOWED * own[ROUGHNESS]
+        if own[SUSPECT]:
+            returned = jump if own[LEAPS] < LASTING_LEAPS else abs(y[i] - own[BEFORE])
+            spike = returned < own[SUSPECT]
+            spikes, own[LEAPS], own[SUSPECT] = spikes + spike, 0 if spike else own[LEAPS] + 1, 0.0
+        elif jump > allowed:
+            own[SUSPECT], own[BEFORE] = allowed - (LEAP - SPIKE) * noise[i], expected
+            if own[LEAPS] < LASTING_LEAPS:
+                accepted[i] = expected
+                continue
+        own[ERROR], accepted[i] = y[i] - predicted[i], y[i]
+        own[ROUGHNESS] = max(jump - ROUGH * noise[i], ROUGHNESS_KEPT * own[ROUGHNESS])
     return spikes
 
 
@@ -107,7 +118,7 @@ class SpikeScreen:
 
     @classmethod
     def trusting(cls, outputs: int) -> Self:
-        return cls(np.zeros((outputs, 3)), np.zeros(outputs))
+        return cls(np.zeros((outputs, BEFORE + 1)), np.zeros(outputs))
 
     def screen(self, y: Vector, predicted: Vector, noise: Vector) -> int:
         """Set `accepted`, and return how many earlier readings have now proved to be spikes."""

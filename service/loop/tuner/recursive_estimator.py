@@ -10,9 +10,9 @@ import numpy as np
 from estimators import ModelMatrix
 from estimators.jit import Matrix, Vector
 from estimators.models.process import loaded_channel
-from estimators.recursive.plant_filter import ORDER, PlantFilter, PlantPosterior, Structure
+from estimators.recursive.plant_filter import BANDWIDTH, ORDER, PlantFilter, PlantPosterior, Structure
 from service.loop.tuner.history import UNMEASURED, History
-from service.loop.tuner.model_estimate import BANDWIDTH, ModelEstimate
+from service.loop.tuner.model_estimate import ModelEstimate
 
 # Horizons of inputs, before the first reading that is learned from, on which the filters run in.
 RUN_IN = 3

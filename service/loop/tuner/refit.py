@@ -26,7 +26,7 @@ PLANS: dict[Purpose, tuple[float, tuple[int, ...]]] = {
     "first": (2.0, (UNBROKEN, PLAINER)),
     "change": (0.12, (NEARBY, UNBROKEN)),
     "transient": (0.12, (PRESENT,)),
-    "renewal": (0.5, (PRESENT,)),
+    "renewal": (0.5, (PRESENT, UNBROKEN)),
     "shape": (2.0, (PRESENT, *GUESSES)),
 }
 # Changes of gain and pace that are tried as starting points. A fit finds its own way between them.
@@ -150,4 +150,5 @@ class Refit:
             loaded=loaded_channel(prior, self.start.commands),
             least_noise=float(self.start.noise[row]),
             noise=0.0 if with_breaks else math.inf,
+            wary=with_breaks,
         )

@@ -17,16 +17,24 @@ DWELLS = (2.0, 1.0, 1.0, 2.0, 3.0, 1.5)
 DEVIATIONS, SMALLEST, LARGEST = 25.0, 0.01, 1 / 3
 # Rounds of steps after which the data are not going to give a model.
 MOST_ROUNDS = 8
+# Horizons after which a loop that does not settle has given data enough, and after which it is given up.
+UNSETTLED, LONGEST = 24, 256
+# In largest steps: the error under which the steps begin, and over which they wait.
+SETTLED, AWAY = 0.5, 1.5
 
 
 @dataclass(eq=False)
 class Retune:
     learner: Learner
+    largest: float
+    """The limit on a step."""
     steps: int = 0
     left: int = 0
     """Rows until the next step."""
     size: float = 0.0
     waiting: bool = True
+    age: float = 0.0
+    """In horizons of control."""
 
     @property
     def reason(self) -> str:
@@ -40,7 +48,7 @@ class Retune:
 
     @property
     def has_failed(self) -> bool:
-        return self.rounds >= MOST_ROUNDS
+        return self.rounds >= MOST_ROUNDS or self.age > LONGEST
 
     def record(self, y: Vector, inputs: Vector, learn: bool, old_stride: int) -> bool:
         """True if the sample completed a row. It starts at full rate, as the plant may be quicker now."""
@@ -56,13 +64,14 @@ class Retune:
         """One row's work. Returns the new model once it is proven."""
         if self.learner.search is None and self.learner.history.now % SHORTEST_HORIZON:
             return None
-        return self.learner.advance(None, self.rounds > 0 or not in_control)
+        return self.learner.advance(None, self.rounds > 0 or self.age > UNSETTLED or not in_control)
 
     def aim(self, y: Vector, setpoint: Vector, commands: Vector, present: ModelEstimate) -> Vector:
         """The setpoints to follow for this row. The steps wait while the loop is on its way elsewhere."""
         setup = self.learner.setup
-        largest = LARGEST * setup.tuning.excursion
-        self.waiting = bool(np.abs(y - setpoint).max() > (1.5 if self.steps else 0.5) * largest)
+        self.age += 1 / present.horizon
+        allowed = (AWAY if self.steps else SETTLED) * LARGEST * setup.tuning.excursion
+        self.waiting = bool(np.abs(y - setpoint).max() > allowed)
         if self.waiting:
             return setpoint
         if not self.left:
@@ -71,7 +80,7 @@ class Retune:
         output = (self.steps - 1) // len(DWELLS) % len(y)
         if self.steps % 2 and not self.size:
             gains = np.array([process.gain for process in present.processes[output][: len(commands)]])
-            size = min(max(DEVIATIONS * float(self.learner.history.noise[output]), SMALLEST), largest)
+            size = min(max(DEVIATIONS * float(self.learner.history.noise[output]), SMALLEST), self.largest)
             self.size = setup.test_step(
                 output, float(setpoint[output]), size, float(gains @ (setup.safe - commands))
             )

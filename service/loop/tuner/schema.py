@@ -33,6 +33,7 @@ from service.loop.tuner.recursive_estimator import RecursiveEstimator
 from service.loop.tuner.refit import Refit
 from service.loop.tuner.restarts import Restarts
 from service.loop.tuner.retune import Retune
+from service.loop.tuner.schedule import GainSchedule, Region
 from service.loop.tuner.setup import Events, Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Redesign, Supervisor
@@ -51,7 +52,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "conditioning": (OutputConditioning, "state"),
     "disturbance_hold": (DisturbanceHold, "shift last missing"),
     "probe": (Probe, "size dwell age paid_at"),
-    "retune": (Retune, "learner steps left size waiting"),
+    "retune": (Retune, "learner largest steps left size waiting age"),
     "event": (Event, "kind reason"),
     "model": (Model, "a b c d delay variance sample_time"),
     "model_matrix": (ModelMatrix, "channels"),
@@ -68,7 +69,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "learner": (
         Learner,
         "setup events history excitation estimator named candidate search purpose searched_at searched_since "
-        "review_due next_attempt attempts unchanged_since renewed_rows moving_since suspect_since fruitless",
+        "review_due next_attempt attempts unchanged_since renewed_rows moving_since suspect_since fruitless "
+        "disproven refusals",
     ),
     "excitation": (ExcitationMonitor, "usual setpoint driven_until next_look disturbed excited excited_at"),
     "estimator": (RecursiveEstimator, "nominal filters history"),
@@ -77,20 +79,22 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "structure channels edges weights lines shares load states queue status information",
     ),
     "structure": (Structure, "nominal loaded drift noise response_time load_steps"),
-    "candidate": (Candidate, "estimate since fitted_at evidence changed note probed"),
+    "candidate": (Candidate, "estimate since fitted_at evidence changed note probed inherited won"),
     "restarts": (Restarts, "history since records start tried result cost"),
     "refit": (Refit, "purpose records start sign tried fit best finished"),
     "record": (Record, "y u response_time"),
     "fit": (
         ProcessFit,
         "record x centre precision free loaded least_noise noise breaks information informed_at cost damping "
-        "steps rounds done",
+        "steps rounds done wary",
     ),
     "supervisor": (
         Supervisor,
         "setup events tolerated estimate previous controller redesign adopted_at on_trial detuning "
-        "oscillations relax_at refusal substitute",
+        "oscillations relax_at refusal substitute schedule poor_share relearnings",
     ),
+    "schedule": (GainSchedule, "regions"),
+    "region": (Region, "estimate low high"),
     "redesign": (Redesign, "estimate search noise event candidate hold"),
     "limits": (Limits, "peak noise_gain"),
     "weight_search": (

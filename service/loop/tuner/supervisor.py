@@ -1,6 +1,6 @@
 """The one owner of the model in service: puts models and designs into service, and takes them out again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -18,7 +18,8 @@ from service.loop.tuner.events import Event
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import UNMEASURED, History
 from service.loop.tuner.model_estimate import ModelEstimate
-from service.loop.tuner.monitors import STEADY, WILD
+from service.loop.tuner.monitors import LEAPS, STEADY, WILD
+from service.loop.tuner.schedule import GainSchedule
 from service.loop.tuner.setup import Events, Setup
 from service.loop.tuner.validation import Candidate
 
@@ -31,6 +32,11 @@ REGRET = 20.0
 # Steady swings that a cautious law does not calm are a cycling load, or noise. If under this share of the
 # range, up to TOLERANCE times as much is then let pass; of which this share is kept each horizon.
 MOST_TOLERATED, TOLERANCE, TOLERANCE_KEPT = 0.05, 2.0, 0.999
+# A loop is poor after this many oscillations on one model, or with an error over this share of the range for
+# this share of so many horizons. After each relearning, it waits this many times as long for the next.
+RELAPSES, POOR_ERROR, POOR_SHARE, POOR_SPAN, RELEARNING_BACK_OFF = 3, 0.03, 0.4, 48, 4
+# Horizons over which a model's operating level is taken.
+LEVEL_SPAN = 2
 # A design is redone when the noise has changed by this factor, well beyond its error over so many rows.
 NOISE_CHANGE, ROWS_FOR_NOISE = 1.5, 64
 # A polynomial design does not know the rate limit. At more noise gain than this for each unit of rate, a
@@ -69,6 +75,10 @@ class Supervisor:
     """Why the latest model has no design, if it has none."""
     substitute: str = ""
     """Why the default law stands in for the configured one, if it does."""
+    schedule: GainSchedule = field(default_factory=GainSchedule)
+    poor_share: float = 0.0
+    """Of the recent time, with a large error that no command limit explains."""
+    relearnings: int = 0
 
     @classmethod
     def starting(cls, setup: Setup, events: Events) -> Self:
@@ -80,7 +90,9 @@ class Supervisor:
 
     def adopt(self, proven: Candidate, history: History, first: bool) -> None:
         if first or proven.changed:
-            self.detuning = 0
+            self.detuning = self.oscillations = 0
+        if first:
+            self.schedule = GainSchedule()
         event = Event("model_adopted", proven.reason(first, self.setup.gain_unit))
         self.design_for(proven.estimate, history, event, proven)
 
@@ -122,15 +134,47 @@ class Supervisor:
         if design is None:
             return False
         laws = self._polynomial(redesign), self._predictive(design, redesign)
-        self.controller = ActiveController.taking_over(design, *laws, redesign.noise, history)
+        before, self.controller = (
+            self.controller,
+            ActiveController.taking_over(design, *laws, redesign.noise, history),
+        )
+        if before:
+            self.controller.spikes.state[:, LEAPS] = before.spikes.state[:, LEAPS]
         if redesign.estimate is not self.estimate:
-            # A model that was rolled back can return only by being proven again.
-            self.previous = None if redesign.estimate is self.previous else self.estimate
-            self.estimate, self.adopted_at = redesign.estimate, history.now
-            self.on_trial = redesign.candidate is not None
+            self._change_model(redesign, history)
         self.redesign, self.refusal = None, ""
         if redesign.event:
             self.events.append(redesign.event)
+        return True
+
+    def _change_model(self, redesign: Redesign, history: History) -> None:
+        kind, new, old = redesign.event and redesign.event.kind, redesign.estimate, self.estimate
+        if redesign.candidate and (redesign.candidate.changed or not self.schedule.regions):
+            self.schedule.add_changed(new, history.mean_outputs(LEVEL_SPAN * new.horizon))
+        elif kind != "model_scheduled":
+            self.schedule.replace(old, new)
+        # A model that was rolled back can return only by being proven again.
+        self.estimate, self.previous = new, None if kind == "rolled_back" else old
+        self.adopted_at, self.on_trial = history.now, kind in ("model_adopted", "model_scheduled")
+
+    def follow_level(self, history: History, setpoint: Vector) -> None:
+        """Bring back the model that was learned where the plant is heading."""
+        if self.estimate and (known := self.schedule.recall(self.estimate, history.latest_y, setpoint)):
+            reason = (
+                f"The model that was learned at this level is back: {known.describe(self.setup.gain_unit)}."
+            )
+            self.design_for(known, history, Event("model_scheduled", reason))
+
+    def stays_poor(self, error: float, saturated: bool) -> bool:
+        """Call twice a horizon. True when only learning afresh is left to try."""
+        patience = RELEARNING_BACK_OFF**self.relearnings
+        self.poor_share += ((error > POOR_ERROR and not saturated) - self.poor_share) / (
+            2 * POOR_SPAN * patience
+        )
+        if self.poor_share < POOR_SHARE and self.oscillations < RELAPSES * (1 + self.relearnings):
+            return False
+        self.poor_share, self.relearnings = 0.0, min(self.relearnings + 1, MOST_DOUBLINGS)
+        self.oscillations = min(self.oscillations, RELAPSES)
         return True
 
     def _polynomial(self, redesign: Redesign) -> ScaledController | None:

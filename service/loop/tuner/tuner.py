@@ -1,5 +1,6 @@
 """The self-tuning regulator: one sample in, one command out."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from service.loop.tuner.history import CAPACITY, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.probe import Probe
-from service.loop.tuner.retune import Retune
+from service.loop.tuner.retune import LARGEST, Retune
 from service.loop.tuner.setup import Events, Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Supervisor
@@ -138,18 +139,34 @@ class SelfTuner(TunerState):
 
     def _look(self, setpoint: Vector | None) -> None:
         """The checks that are made twice a horizon."""
-        history, controller = self.history, self.supervisor.controller
-        horizon = self.learner.horizon(self.supervisor.in_service)
+        history, supervisor, controller = self.history, self.supervisor, self.supervisor.controller
+        horizon = self.learner.horizon(supervisor.in_service)
         aim = None if setpoint is None or self.commissioning else setpoint.tolist()
         self.learner.excitation.look(history, horizon, aim)
         self.learner.review_due = True
-        if aim and controller:
-            commands, error = history.mean_commands(horizon), np.abs(history.latest_y - aim).max()
-            saturated = bool(error > SATURATED_ERROR and np.abs(commands - 0.5).max() > 0.5 - AT_LIMIT)
-            self.conditions.saturated = saturated
-            if saturated:
-                # A loop that rings does not stay at a limit for so long: this is an overload.
-                controller.oscillation.reset()
+        if setpoint is None or controller is None:
+            return
+        commands, error = history.mean_commands(horizon), float(np.abs(history.latest_y - setpoint).max())
+        saturated = bool(error > SATURATED_ERROR and np.abs(commands - 0.5).max() > 0.5 - AT_LIMIT)
+        self.conditions.saturated = saturated
+        if saturated:
+            # A loop that rings does not stay at a limit for so long: this is an overload.
+            controller.oscillation.reset()
+        if not (self.conditions.frozen or self.conditions.inhibited or self.retuning or supervisor.redesign):
+            self._review_service(setpoint, error)
+
+    def _review_service(self, setpoint: Vector, error: float) -> None:
+        """Whether the model in service is still the one to have."""
+        supervisor, learner = self.supervisor, self.learner
+        if supervisor.stays_poor(error, self.conditions.saturated):
+            self.retune(self.setup.tuning.probe * self.may_probe)
+            self.events.append(
+                Event("relearning", "Control has stayed poor, so the plant is learned afresh.")
+            )
+            return
+        if supervisor.estimate and learner.has_confirmed:
+            supervisor.schedule.confirm(supervisor.estimate, self.history.latest_y)
+        supervisor.follow_level(self.history, setpoint)
 
     def _design(self) -> None:
         supervisor, redesign, before = self.supervisor, self.supervisor.redesign, self.supervisor.in_service
@@ -223,13 +240,15 @@ class SelfTuner(TunerState):
             self.retuning.learner.gap(None)
         self.after_gap, self.probe.size = True, 0.0
 
-    def retune(self) -> None:
+    def retune(self, largest_step: float = math.inf) -> None:
         """Forget the data and learn afresh. Whatever feedback is in charge stays so until that is done."""
         supervisor = self.supervisor
         supervisor.keep_model(self.history)
         if supervisor.controller:
             self._stop_learning()
-            self.retuning = Retune(self._new_learner(1))
+            self.retuning = Retune(
+                self._new_learner(1), min(largest_step, LARGEST * self.setup.tuning.excursion)
+            )
             return
         supervisor.redesign, supervisor.refusal = None, ""
         self._forget_data(1)

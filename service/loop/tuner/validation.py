@@ -7,8 +7,9 @@ import numpy as np
 
 from estimators import ModelMatrix
 from estimators.batch.process_likelihood import Record
+from estimators.recursive.plant_filter import BANDWIDTH
 from service.loop.tuner.history import History
-from service.loop.tuner.model_estimate import BANDWIDTH, ModelEstimate
+from service.loop.tuner.model_estimate import ModelEstimate
 
 # All in log-likelihood. On the data it was fitted to, a candidate gains about 4 by chance alone.
 WORTH_TESTING = 10.0
@@ -48,6 +49,10 @@ class Candidate:
     """It says that the plant has changed, not that the same plant is better known."""
     note: str = ""
     probed: bool = False
+    inherited: float = 0.0
+    """The evidence that earlier candidates for the same plant won on data that they had not seen."""
+    won: float = 0.0
+    """Its own, as last judged."""
 
     def reason(self, first: bool, gain_unit: float) -> str:
         how = "well" if first else "better than the one before"
@@ -57,11 +62,15 @@ class Candidate:
 def preferred(
     named: ModelEstimate | None, options: list[ModelEstimate], records: list[Record], history: History
 ) -> ModelEstimate:
-    """The first of `named` and `options` that has the sign of the last, and fits nearly as well."""
+    """The first of `named` and `options` that is sure, has the sign of the last, and fits nearly as well."""
     best, count = options[-1], np.isfinite(records[0].y).sum()
     noise = np.maximum(history.noise, best.noise)
     for option, excess in [(named, NAMED_EXCESS), *((each, OWN_EXCESS) for each in options[:-1])]:
-        if option and orientation(option) == orientation(best) and option.uncertainty <= MOST_UNCERTAINTY:
+        if (
+            option
+            and orientation(option) == orientation(best)
+            and max(option.uncertainty, best.uncertainty) <= MOST_UNCERTAINTY
+        ):
             pairs = zip(
                 option.scores(records, noise, loads_of=best), best.scores(records, noise), strict=True
             )
@@ -129,10 +138,18 @@ def is_a_change(candidate: ModelEstimate, present: ModelEstimate) -> bool:
     return difference(candidate, present) > REAL_CHANGE
 
 
+def replaces_batch_fit(candidate: ModelEstimate, present: ModelEstimate) -> bool:
+    """A batch fit only stands in. The estimator's own model of the same plant need only be no worse."""
+    own = present.source == "batch" and candidate.source == "recursive"
+    return own and candidate.uncertainty <= MOST_UNCERTAINTY and not is_a_change(candidate, present)
+
+
 def threshold(candidate: ModelEstimate, present: ModelEstimate | None) -> float:
     """A weaker plant gets a harder law, so to be wrong about that is the greater danger."""
     if present is None:
         return FIRST_PROVEN
+    if replaces_batch_fit(candidate, present):
+        return 0.0
     old, new = (
         present.strongest(BANDWIDTH / present.horizon),
         candidate.strongest(BANDWIDTH / present.horizon),

@@ -40,6 +40,13 @@ class TestSpikeScreen:
     def test_a_step_is_believed_a_sample_late(self):
         assert self.believed([0.5, 0.6, 0.6]) == ([0.5, 0.5, 0.6], 0)
 
+    def test_a_plant_that_often_leaps_is_believed_at_once_until_a_spike_comes(self):
+        leaps = [level for k in range(7) for level in [0.5 + 0.05 * (k % 2 == 0)] * 30]
+        kept, spikes = self.believed([*leaps, 0.9, *[0.55] * 30, 0.9, 0.55])
+        assert (kept[150], kept[180]) == (0.55, 0.55)
+        assert (leaps[150], leaps[179]) == (0.5, 0.5)
+        assert (kept[210], kept[-2], spikes) == (0.9, 0.55, 2)
+
     def test_a_ramp_is_believed_at_once(self):
         ramp = (0.5 + 0.01 * np.arange(10)).tolist()
         assert self.believed(ramp) == (ramp, 0)

@@ -118,6 +118,46 @@ def test_a_named_estimators_model_is_reported_and_limited_as_its_own():
     assert named.estimate(wrong).uncertainty > 0.2
 
 
+def visit(trial, level):
+    for offset in (0, 0.02, -0.02, 0.02, 0):
+        trial.setpoint = np.array([level + offset])
+        trial.run(120)
+
+
+def test_what_was_learned_at_a_level_is_used_on_return():
+    trial = Trial(known=True, noise=0.001)
+    trial.valve = lambda command: np.where(command > 0.55, 0.55 + 0.35 * (command - 0.55), command)
+    for level in (0.45, 0.65):
+        visit(trial, level)
+    assert trial.gain == pytest.approx(0.42, rel=0.15)
+    for level, gain in ((0.45, 1.2), (0.65, 0.42)):
+        trial.events.clear()
+        trial.setpoint = np.array([level])
+        trial.run(70)
+        assert (trial.kinds[:1], trial.gain) == (["model_scheduled"], pytest.approx(gain, rel=0.15))
+        trial.run(200)
+
+
+def test_a_change_with_time_is_not_taken_for_a_change_with_level():
+    trial = Trial(known=True, noise=0.001)
+    for level, gain in ((0.4, 1), (0.6, 1), (0.6, 2), (0.4, 2)):
+        trial.become(LAG.changed(gain, 1))
+        visit(trial, level)
+    assert "model_scheduled" not in trial.kinds
+    assert trial.gain == pytest.approx(2.4, rel=0.1)
+
+
+def test_a_loop_that_stays_poor_learns_afresh_under_feedback():
+    """The model's gain is 12 times too high, so that every better one is refused as a failed actuator."""
+    trial = Trial(known=matrix([[LAG.changed(12, 1)]]))
+    for step in range(24):
+        trial.setpoint = np.array([0.5 + 0.08 * (-1) ** step])
+        y, _ = trial.run(120)
+    assert "relearning" in trial.kinds
+    assert trial.gain == pytest.approx(1.2, rel=0.1)
+    assert y[-50:] == pytest.approx(0.42, abs=0.005)
+
+
 def load_steps(trial, count):
     for k in range(count):
         trial.load = 0.06 * (-1) ** k

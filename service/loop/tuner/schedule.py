@@ -1,0 +1,64 @@
+"""Gain scheduling: what was learned at each operating level is used again on return."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimators.jit import Vector
+from estimators.recursive.plant_filter import BANDWIDTH
+from service.loop.tuner.model_estimate import ModelEstimate
+
+# Levels within this share of the range are one operating point.
+SAME_LEVEL = 0.04
+MOST_REGIONS = 8
+
+
+@dataclass(eq=False)
+class Region:
+    estimate: ModelEstimate
+    low: Vector
+    high: Vector
+    """The levels between which it has predicted well."""
+
+    def distance(self, level: Vector) -> float:
+        return float(np.maximum(self.low - level, level - self.high).max(initial=0))
+
+
+@dataclass(eq=False)
+class GainSchedule:
+    regions: list[Region] = field(default_factory=list)
+
+    def _region_of(self, estimate: ModelEstimate | None) -> Region | None:
+        return next((region for region in self.regions if region.estimate is estimate), None)
+
+    def confirm(self, estimate: ModelEstimate, level: Vector) -> None:
+        """It has predicted well at this level."""
+        if region := self._region_of(estimate):
+            region.low, region.high = np.minimum(region.low, level), np.maximum(region.high, level)
+        else:
+            self.regions = [*self.regions[1 - MOST_REGIONS :], Region(estimate, level.copy(), level.copy())]
+
+    def add_changed(self, estimate: ModelEstimate, level: Vector) -> None:
+        """A different model at a known level means a change with time, and so at every level."""
+        if any(region.distance(level) < SAME_LEVEL for region in self.regions):
+            self.regions = []
+        self.confirm(estimate, level)
+
+    def replace(self, old: ModelEstimate | None, new: ModelEstimate) -> None:
+        """`old` is of no more use."""
+        if region := self._region_of(old):
+            if self._region_of(new):
+                self.regions.remove(region)
+            region.estimate = new
+
+    def recall(self, present: ModelEstimate, y: Vector, setpoint: Vector) -> ModelEstimate | None:
+        """The model for the setpoint's level. A weaker plant gets a harder law, so that waits for `y` too."""
+        own = self._region_of(present)
+        if own is None or len(self.regions) < 2:
+            return None
+        nearest = min(self.regions, key=lambda region: region.distance(setpoint))
+        if nearest.distance(setpoint) > own.distance(setpoint) - SAME_LEVEL / 2:
+            return None
+        frequency = BANDWIDTH / present.horizon
+        stronger = (nearest.estimate.strongest(frequency) >= present.strongest(frequency)).all()
+        return nearest.estimate if stronger or nearest.distance(y) < own.distance(y) else None

@@ -338,7 +338,10 @@ class Learner:
             own = f"the {settings.kind} estimator's own"
             note = f" It is {own}." if estimate is named else f" It is not {own}, which fits the data poorly."
         estimate = estimate if estimate is named else estimate.with_noise_model()
-        before, self.candidate = self.candidate, Candidate(estimate, since, self.searched_at, evidence, changed, note)
+        before, self.candidate = (
+            self.candidate,
+            Candidate(estimate, since, self.searched_at, evidence, changed, note),
+        )
         if present and before and not validation.is_a_change(estimate, before.estimate):
             self.candidate.inherited = max(before.inherited + before.won, 0.0)
         return True

@@ -40,8 +40,10 @@ class GainSchedule:
 
     def add_changed(self, estimate: ModelEstimate, level: Vector) -> None:
         """A different model at a known level means a change with time, and so at every level."""
-        if any(region.distance(level) < SAME_LEVEL for region in self.regions):
-            self.regions = []
+        for region in self.regions:
+            if region.distance(level) < SAME_LEVEL:
+                region.estimate, self.regions = estimate, [region]
+                break
         self.confirm(estimate, level)
 
     def replace(self, old: ModelEstimate | None, new: ModelEstimate) -> None:

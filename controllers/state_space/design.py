@@ -17,6 +17,8 @@ from estimators.jit import Matrix, Vector
 WEIGHTS = tuple(10 ** (-k / 2) for k in range(-1, 12))
 # A harder design must cut the predicted error by this share to be worth its smaller robustness.
 WORTHWHILE = 0.008
+# Using all of the noise gain that is allowed must cut it by this share more.
+TRAVEL_PRICE = 0.08
 # The observer's drift is searched in log10, between these, to this precision.
 DRIFT_RANGE, DRIFT_PRECISION = (-7.0, 4.0), 0.03
 
@@ -124,13 +126,14 @@ class WeightSearch:
         return math.log10(overrun) if overrun < math.inf else 9.0
 
     def _fastest_observer(self, gain: Matrix) -> float:
-        """Leave `log_drift` at the highest that the limits allow, and return the load error there."""
+        """Leave `log_drift` at the highest that the limits allow, and return the priced load error."""
         (low, high), at, error = DRIFT_RANGE, self.log_drift, math.inf
         for _ in range(8):
             behaviour = self._loop.measure(kalman(self._plant, 10**at), gain)
             overrun = self._overrun(behaviour)
             if overrun <= 0:
-                low, error, self.log_drift = at, behaviour.load_error, at
+                price = 1 + TRAVEL_PRICE * behaviour.noise_gain / self.limits.noise_gain
+                low, error, self.log_drift = at, behaviour.load_error * price, at
             else:
                 high = at
             if high - low < DRIFT_PRECISION or -DRIFT_PRECISION / 3 < overrun <= 0:

@@ -39,8 +39,8 @@ MOST_BACK_OFF = 4
 RENEWAL_GROWTH = 1.5
 # A model that leaves this many times the sensor's noise may have the wrong shape, so all shapes are tried.
 POOR_FIT = 1.5
-# Each candidate that is disproven raises the threshold for the next by this share, so many times.
-RAISED, MOST_RAISES = 0.5, 8
+# What candidates have lost by is remembered with this factor at each review.
+CHANCE_KEPT = 0.997
 # The recursion is restarted on an estimate that has moved this far from its structure.
 STALE_STRUCTURE = 0.1
 
@@ -73,8 +73,8 @@ class Learner:
     """When the estimator first mispredicted in this transient."""
     fruitless: int = 0
     """Searches for a change, in a row, that found none."""
-    disproven: int = 0
-    """Candidates since the last that was proven. The more are tried, the likelier one passes by chance."""
+    chance: float = 0.0
+    """The most that a recent candidate lost by. On a plant that does not repeat itself, one may win as much."""
     refusals: list[str] = field(default_factory=list)
 
     @classmethod
@@ -114,7 +114,7 @@ class Learner:
     def follow(self, estimate: ModelEstimate, candidate: Candidate | None = None) -> None:
         """This model is now in service. Without its candidate, the estimator keeps none of the past."""
         self.abandon()
-        self.disproven, self.refusals = self.disproven // 2, []
+        self.refusals = []
         since = candidate.since if candidate else self.history.now
         if candidate is None or candidate.changed:
             self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.horizon, 0
@@ -144,7 +144,7 @@ class Learner:
             else:
                 search.advance()
             return None
-        self.review_due = False
+        self.review_due, self.chance = False, CHANCE_KEPT * self.chance
         if self.candidate and (proven := self._judge(self.candidate, present)):
             return proven
         if present and self.estimator:
@@ -174,11 +174,11 @@ class Learner:
         since = max(candidate.fitted_at, self.history.now - window * estimate.horizon)
         candidate.won = validation.evidence_since(since, estimate, present, self.history)
         found = candidate.inherited + candidate.won
-        if found > validation.threshold(estimate, present) * (1 + RAISED * min(self.disproven, MOST_RAISES)):
+        if found > validation.threshold(estimate, present) + self.chance:
             self.candidate = None
             return candidate
         if found < validation.DISPROVEN:
-            self.candidate, self.disproven = None, self.disproven + bool(present)
+            self.candidate, self.chance = None, max(self.chance, -found) if present else 0.0
             self._refuse("A new model did not predict fresh data better.")
         return None
 

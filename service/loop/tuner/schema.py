@@ -70,7 +70,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         Learner,
         "setup events history excitation estimator named candidate search purpose searched_at searched_since "
         "review_due next_attempt attempts unchanged_since renewed_rows moving_since suspect_since fruitless "
-        "disproven refusals",
+        "chance refusals",
     ),
     "excitation": (ExcitationMonitor, "usual setpoint driven_until next_look disturbed excited excited_at"),
     "estimator": (RecursiveEstimator, "nominal filters history"),

@@ -103,5 +103,5 @@ def test_settings_that_do_not_suit_the_loop_say_why(table, shape, message):
 
 
 def test_given_delays_are_shortened_for_a_slower_rate_of_learning():
-    estimator = build_estimator(settings({"kind": "peterka", "delay": [1, 13]}), 1, 2, 4.0, stride=4)
+    estimator = build_estimator(settings({"kind": "peterka", "delay": [1, 13]}), 1, 2, 4.0, decimation=4)
     assert [channel.delay for channel in estimator.model().channels[0]] == [1, 4]

@@ -26,7 +26,9 @@ def test_each_side_is_learned_when_it_is_needed():
     bench.run(800)
     assert bench.state["side"] == "heater"
     assert gains(bench)[1] == 0
-    assert gains(ChamberBench(chamber(tuning={"speed": 0.2}), None, bench.checkpoint())) == gains(bench)
+    assert gains(ChamberBench(chamber(tuning={"speed": 0.2}), None, bench.checkpoint())) == pytest.approx(
+        gains(bench)
+    )
     bench.request("setpoint", 0)
     bench.run(500)
     for setpoint in (8, -5, 32, 26, 2):

@@ -6,20 +6,25 @@ from typing import Any
 
 from service.plants.catalogue import Example
 from service.plants.fixed_pi import FixedPi
+from service.plants.lags import LagPlant
 
 # All in samples. The setpoint first moves once a loop has had time to commission itself.
 FIRST_STEP, STEP_EVERY = 500, 125
 CHANGE_LASTS = 50
 HISTORY = 500
+# These start switched off. The others start at their setpoints.
+FROM_COLD = ("oven", "chiller")
 
 
 class Trial:
     def __init__(self, name: str, example: Example, length: int) -> None:
         self.name, self.example, self.length = name, example, length
-        self.plant, self.twin = example.plant(), example.plant()
-        self._pi = FixedPi(example.before, example.sample_time, example.command_range, example.initial)
+        self.command = self._initial = example.command_range[0] if name in FROM_COLD else example.initial
+        self.plant, self.twin = (
+            LagPlant(example.before, example.sample_time, self._initial, example.noise) for _ in range(2)
+        )
+        self._pi = FixedPi(example.before, example.sample_time, example.command_range, self._initial)
         self.sample = 0
-        self.command = example.initial
         self.state: dict[str, Any] = {}
         self.history: deque[tuple[float, float]] = deque(maxlen=HISTORY)
         self.operated = False
@@ -94,5 +99,5 @@ measurement.unit = "{"°C" if example.unit == "C" else example.unit}"
 command.topic = "plant/{self.name}/command"
 command.range = {list(example.command_range)}
 command.unit = "%"
-command.initial = {example.initial}
+command.initial = {self._initial}
 """

@@ -7,7 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from service.demo.trial import HISTORY, Trial
+from service.demo.trial import FROM_COLD, HISTORY, Trial
 
 BARS = "▁▂▃▄▅▆▇█"
 LABEL_WIDTH = 11
@@ -60,6 +60,7 @@ def summary(trials: Sequence[Trial]) -> RenderableType:
         Text("Mean absolute error over the same setpoint steps and noise"),
         table,
         Text("selftune was given two ranges and a sample time, and commissioned itself first."),
+        Text(f"The {' and the '.join(FROM_COLD)} started switched off."),
         Text("The PI was tuned on the true plant, by the SIMC rule, and then left alone."),
         *(Text(f"The {trial.name} {trial.example.change}.") for trial in trials),
         *(

@@ -100,8 +100,12 @@ class Loop(Stateful):
     @property
     def alarms(self) -> dict[str, str]:
         """The kind and reason of each that stands."""
-        reason = self.interlock.no_effect or self.protection.alarm
-        return {"no_effect": reason} if reason else {}
+        test = self.tuner.commissioning
+        reasons = {
+            "no_effect": self.interlock.no_effect or self.protection.alarm,
+            "commissioning_slow": test.alarm if test else None,
+        }
+        return {kind: reason for kind, reason in reasons.items() if reason}
 
     @property
     def model(self) -> ModelMatrix | None:

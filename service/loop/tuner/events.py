@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple
 
 Kind = Literal[
     "commissioning_restarted",
+    "commissioning_slow",
+    "commissioning_slow_cleared",
     "design_refused",
     "fallback",
     "model_adopted",

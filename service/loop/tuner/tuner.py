@@ -8,7 +8,7 @@ import numpy as np
 from estimators.jit import Vector
 from service.loop.tuner import migration, schema
 from service.loop.tuner.active_controller import ActiveController
-from service.loop.tuner.commissioning import start_commissioning
+from service.loop.tuner.commissioning import Commissioning
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
 from service.loop.tuner.events import Event
 from service.loop.tuner.history import CAPACITY, History
@@ -70,7 +70,7 @@ class SelfTuner(TunerState):
         conditions.in_control, conditions.saturated, self.probe.size = False, False, 0.0
         conditions.blind = bool(np.isnan(inputs[: self.setup.commands]).any())
         if self.commissioning:
-            self.commissioning.pause()
+            self.commissioning.pause(self.events)
         if conditions.blind:
             self.gap()
         elif self._estimate(y, inputs, learn):
@@ -177,6 +177,8 @@ class SelfTuner(TunerState):
             self._forget_data(redesign.estimate.stride)
         if not supervisor.advance_design(redesign, retune.learner.history if retune else self.history):
             return
+        if self.commissioning:
+            self.commissioning.pause(self.events)
         self.commissioning = None
         if retune:
             self._learn_with(retune.learner)
@@ -190,9 +192,7 @@ class SelfTuner(TunerState):
         if self.commissioning is None:
             if not history.length:
                 return self.target
-            self.commissioning = start_commissioning(
-                setup, history.held[: setup.outputs], setpoint, self.target
-            )
+            self.commissioning = Commissioning(self.target.clip(0, 1))
         test = self.commissioning
         if self.supervisor.refusal or self.conditions.inhibited:
             return test.hold()

@@ -16,6 +16,12 @@ from tests.support.waiting import wait_until
 from tests.support.watched import post
 
 
+def test_the_oven_and_its_twin_start_from_cold():
+    trial = Trial("oven", EXAMPLES["oven"], 3000)
+    assert (trial.plant.output, trial.twin.output, trial.command) == (20, 20, 0)
+    assert "command.initial = 0\n" in trial.configuration()
+
+
 def test_an_operators_setpoint_ends_the_script():
     trial = Trial("oven", EXAMPLES["oven"], 3000)
     trial.hear({"setpoint": 180, "mode": "auto", "frozen": False})

@@ -1,289 +1,183 @@
-"""Commissions one channel under feedback: find the direction, head for the setpoint, and swing about it.
-
-Signals are shares of their ranges, and times are samples. A leg is one step of the command while the
-direction is sought, or one swing of the output.
-"""
+"""Commissions a loop under feedback. Each command in turn finds its output, and stays in charge of it."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from estimators.jit import Vector
-from service.loop.tuner.commissioning.filter_bank import FilterBank, Posterior
-from service.loop.tuner.commissioning.step_bounds import FirstApproach, Offset, TrustRegion
-from service.loop.tuner.commissioning.step_search import BASELINE, CLEAR_DRIFT, StepSearch
+from service.loop.tuner.commissioning.channel import Channel
+from service.loop.tuner.commissioning.gain_bound import GainBound
+from service.loop.tuner.commissioning.response import RESOLVED, Response
+from service.loop.tuner.commissioning.square_wave import SquareWave
+from service.loop.tuner.commissioning.trend import Trend
+from service.loop.tuner.events import Event
 from service.loop.tuner.history import History
 from service.loop.tuner.setup import Events, Setup
 
-# Feedback begins when the probability of one direction passes the first, and ends below the second.
-SURE, UNSURE = 0.995, 0.9
-# No step is so large that a plant of this gain, in ranges for a range, would pass the excursion.
-STRONG_GAIN = 1.5
-# A swing goes this many noise deviations from the setpoint, and this share of the excursion at most.
-SWING_DEVIATIONS, WIDEST_SWING = 20.0, 1 / 3
-# Each swing's share of that. Narrow ones show the delay, and wide ones the gain.
-SWINGS = (1.0, 0.2, 0.2, 1.0, 0.2, 0.2, 1.0, 1.0)
-# In swings: how far the swings are shifted to the side that the output came from; and how far beyond its
-# turning point a swing is aimed, less so where it would cross the setpoint.
-SHIFT, AIM, CAREFUL_AIM = 0.8, 0.5, 0.2
-# The output has moved at all once it has made this fraction of a swing: about seven noise deviations.
-MOVEMENTS_A_SWING = 3
-# An output that stays this many swings from its setpoint is far from it, and is not swung.
-FAR = 1.5
-# An output that would reach its setpoint within this many samples is on its way.
-PROMISING = 1000
-# A swing is given up after this many response times.
-SWING_PATIENCE = 4
-# A fit needs this many swings, or legs of any kind where the rough model does not suit; and samples.
-ENOUGH_SWINGS, ENOUGH_LEGS, ENOUGH_SAMPLES = 7, 12, 100
-# A leg that takes the output beyond this share of the excursion halves the steps. Others let them grow again.
-STRAY, REGROWTH, LEAST_STEP_SHARE = 0.5, 1.15, 0.25
-# After this many swings that kept within bounds, the rough model may move the command this many times as far.
-PROVING_SWINGS, PROVEN_REACH = 2, 2
-# The mean command is taken over at least this many samples, and this many times as many during a swing.
-FOLLOWING, STAYING = 8, 10
-# A plant that answers within this many readings is looked at four times as often, from the last REPLAYED on.
-# But not at every sample again, which has already failed to show it.
-FEWEST_READINGS, REPLAYED, FINEST_RETURN = 8, 64, 4
+# A fit needs this many swings of each command, or legs where the filters do not suit; and samples.
+ENOUGH_SWINGS, ENOUGH_LEGS, ENOUGH_SAMPLES = 4, 12, 60
+# A command that has found no output in this many legs no longer keeps the next one waiting.
+LONGEST_TURN = 6
+# A response time needs this many rows of data.
+FEWEST_ROWS = 4
+# Loops have lost hold when an output has strayed by this share of the excursion: more than any swing.
+LOST = 1 / 3
+# Samples with no answer after which the user is told.
+WORRYING_SILENCE = 192
+# The alarm is raised after this many samples and response times, which few commissionings take.
+OVERDUE_SAMPLES, OVERDUE_RESPONSES = 600, 50
 
 
 @dataclass(eq=False)
 class ClosedLoopTest:
-    bank: FilterBank
-    search: StepSearch
-    offset: Offset
-    region: TrustRegion
-    approach: FirstApproach
-    direction: float = 0.0
-    """The sign of the gain as last found, or 0."""
-    sure: bool = False
-    """Whether the filters bear it out now. If not, the command is stepped."""
-    contradicted: bool = False
-    far: bool = False
-    came_from: float = 0.0
-    """The sign of the error if the output began beyond the excursion. The swings stay on that side."""
-    heading: float = 0.0
-    following: float = FOLLOWING
-    response_time: float = math.inf
-    step_share: float = 1.0
-    strayed: bool = False
-    samples: int = 0
-    legs: int = 0
-    swings: int = 0
-    age: int = 0
-
-    @classmethod
-    def starting(cls, y: float, setpoint: float, command: float) -> Self:
-        region = TrustRegion(command, command, command, command)
-        return cls(
-            FilterBank.starting(y, command),
-            StepSearch(y),
-            Offset(setpoint - y, setpoint),
-            region,
-            FirstApproach(command, y),
-        )
+    waiting: Vector
+    """The commands, for as long as they wait for their turns."""
+    trends: list[Trend] = field(default_factory=list)
+    channels: list[Channel] = field(default_factory=list)
+    overdue: bool = False
+    best: list[float] = field(default_factory=list)
+    """The mean commands when the outputs had all come near their setpoints."""
 
     @property
     def complete(self) -> bool:
-        lasted = max(self.legs, self.samples / (SWING_PATIENCE * self.following))
-        tried = lasted >= ENOUGH_LEGS and self.search.moved_at is not None
-        return (self.swings >= ENOUGH_SWINGS or tried) and self.samples >= ENOUGH_SAMPLES
+        return len(self.channels) == len(self.waiting) and all(
+            each.samples >= ENOUGH_SAMPLES
+            and not each.contradicted
+            and (each.swings >= ENOUGH_SWINGS or (each.wave.legs >= ENOUGH_LEGS and each.bound.moved_at))
+            for each in self.channels
+        )
 
     @property
     def needs_all_its_data(self) -> bool:
-        return self.bank.decimation > 1 and self.swings < ENOUGH_SWINGS and not self.search.restless
-
-    @property
-    def _least_following(self) -> float:
-        """From afar the steps are large, and the time that the output took to move may be dead time."""
-        return max(
-            FOLLOWING * float(self.bank.decimation**0.5), self.search.dead_time if self.came_from else 0
-        )
+        return any(each.wave.dwell > RESOLVED and each.swings < ENOUGH_SWINGS for each in self.channels)
 
     def outruns(self, stride: int) -> bool:
         """Whether the plant is too quick for data kept at this stride."""
-        return self.sure and stride > max(self.response_time / 4, 1)
+        return all(c.established and stride > max(c.response_time / FEWEST_ROWS, 1) for c in self.channels)
 
     @property
     def reason(self) -> str:
-        if self.contradicted:
-            return "Commissioning: the measurement moves against the configured sign; check `tuning.sign`."
-        if not self.sure:
-            return f"Commissioning: {self.search.reason}."
-        if self.far:
-            return "Commissioning: heading for the setpoint, and learning on the way."
-        return f"Commissioning: swinging about the setpoint to learn the plant (swing {self.swings + 1})."
+        return f"Commissioning: {self._doing}."
+
+    @property
+    def alarm(self) -> str | None:
+        return f"There is still no model: {self._doing}." if self.overdue else None
+
+    @property
+    def _doing(self) -> str:
+        if not self.channels:
+            return "about to step the command"
+        channel = max(self.channels, key=lambda each: (each.silence, each.far))
+        command = "the command" if len(self.waiting) == 1 else f"command {channel.wave.number + 1}"
+        if channel.contradicted:
+            return "the measurement moves against the configured sign; check `tuning.sign`"
+        if channel.silence >= WORRYING_SILENCE:
+            return f"there is no response to {command} yet; check the actuator"
+        if not channel.established:
+            return f"stepping {command} to find how it acts"
+        if channel.far and channel.at_limit:
+            return f"{command} is at its limit, short of the setpoint"
+        if channel.far:
+            return "heading for the setpoint, and learning on the way"
+        if self.overdue:
+            return "no fit has predicted the swings; look for large disturbances or a sticking actuator"
+        return f"swinging about the setpoint to learn the plant (swing {channel.swings + 1})"
 
     def next_commands(
         self, history: History, setpoint: Vector, last: Vector, setup: Setup, events: Events
     ) -> Vector:
         excursion = setup.test_excursion(setpoint, setpoint)
-        centre = setup.test_centre(setpoint, excursion).item()
-        return np.array([self._decide(history, centre, last.item(), excursion, setup.sign, events)])
+        self._follow(history, setup.test_centre(setpoint, excursion).tolist())
+        self._take_turns()
+        commands, responses = self.waiting.copy(), [self._pair(each) for each in self.channels]
+        paired = [each.responses[0].output for each in self.channels if each.paired]
+        self._review_interaction(len(set(paired)), excursion)
+        for j, (channel, response) in enumerate(zip(self.channels, responses, strict=True)):
+            trend, was_contradicted = self.trends[response.output], channel.contradicted
+            # The history's estimate is the better, but takes a while.
+            trend.noise = min(trend.noise, response.banks[0].posterior.noise)
+            share = 1 / max(paired.count(response.output), 1)
+            commands[j] = channel.next_command(response, trend, float(last[j]), excursion, setup.sign, share)
+            if channel.contradicted and not was_contradicted:
+                reason = "The measurement moved against the configured sign, so the command is stepped again."
+                events.append(Event("commissioning_restarted", reason))
+            if channel.silence == WORRYING_SILENCE:
+                events.append(Event("no_response", self.reason))
+        patience = max(OVERDUE_SAMPLES, *(OVERDUE_RESPONSES * each.response_time for each in self.channels))
+        if not self.overdue and self.channels[-1].samples > patience:
+            self.overdue = True
+            events.append(Event("commissioning_slow", f"There is still no model: {self._doing}."))
+        return commands
+
+    def _follow(self, history: History, setpoints: list[float]) -> None:
+        readings, noises = history.held.tolist(), (history.noise * history.stride**0.5).tolist()
+        self.trends = self.trends or list(map(Trend.starting, readings, setpoints))
+        for trend, reading, setpoint, noise in zip(self.trends, readings, setpoints, noises, strict=False):
+            trend.update(reading, setpoint, noise)
+
+    def _take_turns(self) -> None:
+        j = len(self.channels)
+        if j < len(self.waiting) and all(c.paired or c.wave.legs > LONGEST_TURN for c in self.channels):
+            u = float(self.waiting[j])
+            responses = [Response.starting(i, trend.y, u) for i, trend in enumerate(self.trends)]
+            self.channels.append(Channel(responses, SquareWave(j), GainBound(), u, u, u))
+
+    def _pair(self, channel: Channel) -> Response:
+        """The response to act on. The first free output to answer, or the strongest, is the command's own."""
+        if channel.paired:
+            return channel.responses[0]
+        taken = {each.responses[0].output for each in self.channels if each.paired}
+        free = [each for each in channel.responses if each.output not in taken] or channel.responses
+        answers = [(found.strength, i) for i, each in enumerate(free) if (found := each.established(0))]
+        if answers:
+            channel.responses = [free[max(answers)[1]]]
+            return channel.responses[0]
+        return min(free, key=lambda each: self.trends[each.output].nearest)
+
+    def _review_interaction(self, loops: int, excursion: float) -> None:
+        """Loops paired on a negative relative gain drive each other to their limits, and then lose hold."""
+        arriving = any(trend.nearest > LOST * excursion for trend in self.trends)
+        if arriving or len(self.best) < len(self.channels):
+            self.best = [each.mean for each in self.channels]
+        strayed = any(trend.stray > LOST * excursion for trend in self.trends)
+        moves = zip(self.channels, self.best, strict=True)
+        running = sum(c.at_limit or abs(c.centre - best) > excursion for c, best in moves if not c.detuned)
+        if loops > 1 and strayed and running > 1:
+            for channel, command in zip(self.channels, self.best, strict=True):
+                channel.mean, channel.detuned = command, True
 
     def hold(self) -> Vector:
-        return np.array([self.region.centre])
+        commands = self.waiting.copy()
+        for j, channel in enumerate(self.channels):
+            commands[j] = channel.centre = channel.mean
+        return commands
 
     def observe(self, y: Vector, inputs: Vector, learn: bool) -> None:
         """Every sample, whoever drives."""
-        self.bank.update(y.item() if learn else math.nan, float(inputs[0]))
+        for channel, applied in zip(self.channels, inputs.tolist(), strict=False):
+            for response in channel.responses:
+                for bank in response.banks:
+                    bank.update(float(y[response.output]) if learn else math.nan, applied)
 
-    def pause(self) -> None:
-        """Someone else drives this sample."""
-        self.search.restart()
+    def pause(self, events: Events) -> None:
+        """Someone else drives this sample, or a model has taken over."""
+        if self.overdue:
+            self.overdue = False
+            events.append(Event("commissioning_slow_cleared", "The loop is no longer commissioning."))
 
     def repeat(self) -> None:
         """The data so far have been dropped."""
-        self.swings = 0
+        for channel in self.channels:
+            channel.swings = 0
 
     def gap(self) -> None:
-        self.bank.gap()
-        self.search.restart()
-
-    def _decide(
-        self, history: History, setpoint: float, last: float, excursion: float, sign: float, events: Events
-    ) -> float:
-        """The next command. `sign` is the user's, or 0."""
-        self._review_decimation(history)
-        y, posterior = float(history.held[0]), self.bank.posterior(setpoint, last, sign)
-        swing = min(SWING_DEVIATIONS * history.noise.item() * history.stride**0.5, WIDEST_SWING * excursion)
-        error, offset = abs(setpoint - y), self.offset.update(setpoint - y, setpoint)
-        if sign or self.direction:
-            offset = max(offset, error - excursion)
-        if offset > excursion and not (self.swings or self.came_from):
-            self.came_from = math.copysign(1, setpoint - y)
-        self.far, self.age, self.samples = offset > FAR * swing, self.age + 1, self.samples + 1
-        self.response_time = posterior.response_time
-        self.following = max(self.following, self._least_following)
-        self.search.note_movement(y, swing / MOVEMENTS_A_SWING, self.samples)
-        if self.samples == BASELINE and self.region.centre in (0, 1):
-            self.search.urgent = error > abs(setpoint - self.search.origin) + CLEAR_DRIFT
-        self._review_step_size(error, posterior, excursion)
-        self._review_direction(posterior.rising, sign, events)
-        reach = self.step_share * (excursion + max(offset - swing, 0.0)) / STRONG_GAIN
-        if self.sure:
-            command = self._swing(swing, last, reach, excursion, sign)
-        else:
-            command = self._step(posterior.rising, last, reach, excursion, sign, events)
-        self.approach.update(y, self.search.dead_time)
-        if self.came_from and (not self.swings or self.came_from * self.offset.error < -FAR * swing):
-            command = self._braked(command, sign or self.direction)
-        if error > FAR * swing:
-            self.region.rest = None
-        return min(max(command, 0.0), 1.0)
-
-    def _braked(self, command: float, direction: float) -> float:
-        """Nearer to the first command, as far as the output would pass its setpoint within a dead time."""
-        first, short = self.approach.command, self.came_from * self.offset.error
-        ahead = self.came_from * self.approach.speed * self.search.dead_time
-        helps = direction * self.came_from * (command - first) > 0 if direction else short > 0
-        if not helps or ahead <= max(short, 0):
-            return command
-        self.region.move(self.region.centre + (first - self.region.centre) / (2 * self.search.dead_time))
-        return first + (command - first) * max(short / ahead, 0.0)
+        for channel in self.channels:
+            for response in channel.responses:
+                for bank in response.banks:
+                    bank.gap()
 
     def overridden(self, commands: Vector) -> None:
-        """Whatever direction was found may be the cause, so it has to be shown again."""
-        self.direction, self.sure = 0.0, False
-        self.region.move(commands.item())
-
-    def _review_decimation(self, history: History) -> None:
-        """Look at the same data on another time scale, after a long silence or a quick answer."""
-        decimation = self.bank.decimation
-        if not self.sure:
-            decimation = self.search.decimation(decimation)
-        elif decimation > FINEST_RETURN and self.response_time < FEWEST_READINGS * decimation:
-            decimation //= 4
-        if decimation == self.bank.decimation:
-            return
-        # Bounded, since this runs within one sample.
-        stride = history.stride
-        rows = min(history.length, REPLAYED * decimation // stride) if decimation >= stride else 1
-        y, u = history.heard[0, -rows:].tolist(), history.u[0, -rows:].tolist()
-        self.bank = FilterBank.starting(float(history.y[0, -rows]), u[0], decimation)
-        for reading, applied in zip(y[1:], u, strict=False):
-            self.bank.update(reading, applied, stride)
-
-    def _review_step_size(self, error: float, posterior: Posterior, excursion: float) -> None:
-        """Smaller steps if the output strays and the command is strong enough to be the cause."""
-        to_blame = posterior.strength * self.step_share / STRONG_GAIN > STRAY / 2
-        arriving = self.came_from and not self.swings
-        overshot = self.came_from * self.offset.error < 0
-        at_fault = overshot or (to_blame and not (self.far or arriving))
-        if at_fault and not self.strayed and error > STRAY * excursion:
-            self.step_share, self.strayed = max(self.step_share / 2, LEAST_STEP_SHARE), True
-            self.region.shrink(0)
-            self.region.include(self.approach.command if arriving else self.region.centre)
-
-    def _review_direction(self, rising: float, sign: float, events: Events) -> None:
-        likelier, probability = math.copysign(1, rising - 0.5), max(rising, 1 - rising)
-        sure = probability > (UNSURE if self.sure and likelier == self.direction else SURE)
-        if sure and likelier == -sign and not self.contradicted:
-            reason = "The measurement moved against the configured sign, so the command is stepped again."
-            events.append(("commissioning_restarted", reason))
-        self.contradicted = sure and likelier == -sign
-        # A direction that is bringing the output nearer is better evidence than a rough model.
-        working = likelier == -self.direction and self.offset.least < self.offset.before
-        sure = sure and not (self.contradicted or working)
-        if sure != self.sure or (sure and likelier != self.direction):
-            # An answer that was long in coming may lie behind a long dead time.
-            self.following = max(self.search.waited / FOLLOWING, self._least_following)
-            self.sure, self.direction, self.age = sure, likelier if sure else self.direction, 0
-            self.heading = math.copysign(1, self.offset.error) if sure else 0.0
-            self.search.restart()
-
-    def _next_leg(self, heading: float) -> None:
-        if not self.strayed and (self.age > self.following or not self.came_from):
-            self.step_share = min(self.step_share * REGROWTH, 1.0)
-        self.heading, self.age, self.legs, self.strayed = heading, 0, self.legs + 1, False
-        self.offset.next_leg()
-
-    def _swing(self, swing: float, last: float, reach: float, excursion: float, sign: float) -> float:
-        region, response_time = self.region, max(self.response_time, self.following)
-        # Where this leg turns, from the setpoint. The aim is a little further, or it would never get there.
-        turn = swing * (SWINGS[self.swings % len(SWINGS)] * self.heading - SHIFT * self.came_from)
-        if self.heading * (-self.offset.error - turn) > 0 or self.age > SWING_PATIENCE * response_time:
-            if not self.far:
-                self.swings += 1
-                region.shrink(0.5)
-            self._next_leg(-self.heading)
-        beyond = CAREFUL_AIM if self.heading == self.came_from else AIM
-        aim = self.offset.setpoint + (0.0 if self.far else turn + self.heading * beyond * swing)
-        command = last + self.bank.posterior(aim, last, sign).move
-        reach *= PROVEN_REACH if self.swings >= PROVING_SWINGS and self.step_share == 1 else 1
-        low, high = region.low - reach, region.high + reach
-        if self.far and self.step_share == 1:
-            low, high = min(low, last), max(high, last)
-        command = min(max(command, low, 0.0), high, 1.0)
-        if region.rest is not None:
-            command = min(max(command, region.rest - 2 * excursion), region.rest + 2 * excursion)
-        overdue = self.far or self.age > response_time or abs(self.offset.error + turn) > 2 * FAR * swing
-        region.move(region.centre + (command - region.centre) / self.following / (1 if overdue else STAYING))
-        return command
-
-    def _step(
-        self, rising: float, last: float, reach: float, excursion: float, sign: float, events: Events
-    ) -> float:
-        """Steps to either side in turn, about a centre that leans the way that is likelier to help."""
-        search, region = self.search, self.region
-        # An output that is on its way needs no larger steps, whoever moves it.
-        closing = self.approach.speed * math.copysign(1, self.offset.error)
-        stalled = self.far and closing * PROMISING < abs(self.offset.error)
-        if search.advance(stalled and not self.direction) and not self.contradicted:
-            events.append(("no_response", self.reason))
-        way = math.copysign(self.far and not self.contradicted, self.offset.error)
-        helpful = (sign or self.direction) * way
-        if self.age > search.dwell:
-            self._next_leg(-self.heading or helpful or math.copysign(1, 0.5 - region.centre))
-            search.lengthen(self.bank.decimation)
-        elif self.age > BASELINE and abs(self.offset.error) > self.offset.least + STRAY * excursion:
-            # No step is held against an output that is leaving.
-            self._next_leg(-self.heading)
-        lean = (helpful or (2 * rising - 1) * way) if stalled and search.moved_at is not None else 0.0
-        region.move(region.centre + lean * reach / max(search.dwell / 2, 2 * self.following))
-        # The configured sign is never tested against an output that is far off.
-        level = helpful / 2 if sign and self.heading * helpful < 0 else self.heading
-        growth = search.growth(self.samples) if self.step_share == 1 or not self.came_from else 1.0
-        return search.towards(region.centre + level * reach * growth, last)
+        self.waiting = np.clip(commands, 0, 1)
+        for channel, command in zip(self.channels, self.waiting.tolist(), strict=False):
+            channel.restart(command)

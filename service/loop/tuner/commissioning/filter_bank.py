@@ -18,26 +18,36 @@ import numpy as np
 
 from estimators.jit import Matrix, Vector, kernel, lean_kernel
 
-# In samples. A controller tuned for the nearest of each is stable.
-LAGS = (0.3, 1.2, 3.0, 8.0, 20.0, 54.0, 160.0, 500.0, 5000.0)
-LONGEST_DELAY = 450
+# In readings. A controller tuned for the nearest of each is stable.
+LAGS = (0.3, 1.2, 3.0, 8.0, 20.0, 54.0, 160.0, 2000.0)
+LONGEST_DELAY = 80
 # Inverse responses: three equal lags and a zero of so many lags. Their log prior is lower by the last.
-INVERSE_LAGS, DIPS, INVERSE_RARITY = (1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0, 25.0), (1.5, 3.0, 5.0), 7.0
+INVERSE_LAGS, DIPS, INVERSE_RARITY = tuple(1.5 * 1.3**k for k in range(11)), (1.2, 2.0, 3.1, 4.8), 4.0
 # The prior falls as this power of the delay, since users sample to suit their plants.
 DELAY_RARITY = 1.5
 # How many noise deviations the load moves y by within one response time.
 LOAD_SPEEDS = (2.0, 10.0)
-MEMORY = 512
+MEMORY = 128
 # As shares of the range: the noise that is assumed at first, and the least that is believed.
 USUAL_NOISE, FINEST_NOISE = 0.002, 3e-4
-# The prior deviation of the movement that a whole range of command makes in one response time.
-PRIOR_RESPONSE = 0.3
+# Prior deviations of the movement that a whole range of command makes in one response time, and in the end.
+PRIOR_RESPONSE, PRIOR_GAIN = 0.3, 0.7
 # An innovation beyond this many deviations is an upset: it costs no more, and the filter starts to follow it.
 UPSET = 5.0
 # No plant is quite one of these, so errors are not white, and b is this many times less sure than it seems.
 OVERCONFIDENCE = 2.5
 # Old evidence fades by this factor each sample.
 FORGETTING = 0.998
+# The variance of an output that is not known. An upset restores these shares of the gain's prior variance,
+# and may have moved the load by the second a sample; a gap restores the third to the load.
+UNKNOWN, UPSET_GAIN, UPSET_LOAD, GAP_LOAD = 1e4, 1 / 400, 0.05, 1 / 100
+# A filter whose log-likelihood is this far below the best has no weight.
+NEGLIGIBLE = 20.0
+# A move looks past the delay by as long again plus the first, or until a whole range of command would make
+# the second in noise deviations. It is spread over the third plus the fourth times the delay.
+LEAST_AHEAD, CLEAR_MOVEMENT, MOVE_READINGS, MOVE_DELAYS = 4, 20.0, 1.5, 1 / 3
+# The plant may be stronger than the estimate by this many standard errors.
+CAUTION = 2.0
 
 # The columns of a filter's state: the estimate, its covariance, and the commands still on their way.
 Y, LOAD, B, YY, YL, YB, LL, LB, BB, PIPELINE, SQUARES, COUNT, LOG_VARIANCES = range(13)
@@ -50,7 +60,7 @@ DELAY, POLE, DRIFT, PRIOR, LAG, FADE, PURE_DELAY, SHORT_POLE, DIP, LOG_PRIOR = r
 def _delays(lag: float) -> Iterator[int]:
     """The shorter the lag, the sharper a response, and the better its delay must be known to predict it."""
     delay = 0
-    while delay <= min(48 + 16 * lag, LONGEST_DELAY):
+    while delay <= LONGEST_DELAY:
         yield delay
         delay += max(round(min(0.45 * delay, max(lag / 3, delay / 10))), 1)
 
@@ -59,7 +69,7 @@ def _row(lag: float, speed: float, pure_delay: int, short: float = 0.0, dip: flo
     """For control, the two short lags and the dip count as delay."""
     pole, delay = math.exp(-1 / lag), pure_delay + round((2 + dip) * short)
     time = delay + min(lag, 2 * delay + 8) + 1
-    prior = (PRIOR_RESPONSE * (1 - pole) / (1 - pole**time) / USUAL_NOISE) ** 2
+    prior = (max(PRIOR_RESPONSE / (1 - pole**time), PRIOR_GAIN) * (1 - pole) / USUAL_NOISE) ** 2
     # A fast load is as fast at every delay. Else a short delay with no effect would win by its load alone.
     time = min(lag, 8) + 1 if speed == max(LOAD_SPEEDS) else time
     drift = (speed * (1 - pole) / (1 - pole**time)) ** 2 / time
@@ -117,7 +127,11 @@ def _correct(f: Vector, y: float, a: float, prior: float) -> None:
         variance = 1.0 + f[YY]
     elif square > most:
         jump = innovation**2 / _noise_variance(f)
-        f[YY], f[LL], f[BB] = f[YY] + jump, f[LL] + jump * (1 - a + 0.05) ** 2, f[BB] + prior / 400
+        f[YY], f[LL], f[BB] = (
+            f[YY] + jump,
+            f[LL] + jump * (1 - a + UPSET_LOAD) ** 2,
+            f[BB] + prior * UPSET_GAIN,
+        )
         variance += jump
     ky, kl, kb = f[YY] / variance, f[YL] / variance, f[YB] / variance
     f[Y], f[LOAD], f[B] = f[Y] + ky * innovation, f[LOAD] + kl * innovation, f[B] + kb * innovation
@@ -143,47 +157,64 @@ def _update(filters: Matrix, grid: Matrix, commands: Vector, now: int, y: float)
 
 
 @kernel
-def _posterior(filters: Matrix, grid: Matrix, target: float, last: float, sign: float, out: Vector) -> None:
-    """Fill `out` with the fields of a `Posterior`."""
+def _posterior(filters: Matrix, grid: Matrix, out: Vector) -> None:
+    """Fill `out` with the fields of a `Posterior`, in readings and from the first output and command."""
     weights = np.empty(len(filters))
     for j in range(len(filters)):
         f = filters[j]
         variance = _noise_variance(f)
-        weights[j] = (
-            grid[j, LOG_PRIOR]
-            - (f[COUNT] * math.log(variance) + f[SQUARES] / variance + f[LOG_VARIANCES]) / 2
-        )
-    best, total, rising, along, power, time = weights.max(), 0.0, 0.0, 0.0, 1e-12, 0.0
+        misfit = f[COUNT] * math.log(variance) + f[SQUARES] / variance + f[LOG_VARIANCES]
+        weights[j] = grid[j, LOG_PRIOR] - misfit / 2
+    best, total = weights.max(), 0.0
+    rising = time = power = noise = pull = free = own = 0.0
     for j in range(len(filters)):
-        if weights[j] < best - 20:
+        if weights[j] < best - NEGLIGIBLE:
             continue
         f, a, delay, weight = filters[j], grid[j, POLE], grid[j, DELAY], math.exp(weights[j] - best)
         deviation = math.sqrt(_noise_variance(f))
         spread = deviation * math.sqrt(max(f[BB], 1e-30))
-        total, rising = (
-            total + weight,
-            rising + weight * math.erfc(-f[B] / (OVERCONFIDENCE * spread * math.sqrt(2))) / 2,
-        )
         # Look far enough ahead for the command to outweigh the noise.
-        ahead = min(max(delay + 4, 20 * deviation / (abs(f[B]) + spread)), 2 * grid[j, LAG] + 1)
+        ahead = min(
+            max(delay + LEAST_AHEAD, CLEAR_MOVEMENT * deviation / (abs(f[B]) + spread)), 2 * grid[j, LAG] + 1
+        )
         reach = (1 - a**ahead) / (1 - a)
         after_delay = grid[j, FADE] * f[Y] + f[B] * f[PIPELINE] + f[LOAD] * (1 - grid[j, FADE]) / (1 - a)
-        error = target - a**ahead * after_delay - reach * (f[B] * last + f[LOAD])
-        if f[B] * sign >= 0:
-            along += weight * reach * f[B] * error / (1.5 + delay / 3)
-        power += weight * reach**2 * (f[B] ** 2 + 4 * spread**2)
+        slope = weight * reach * f[B] / (MOVE_READINGS + MOVE_DELAYS * delay)
+        total += weight
+        rising += weight * math.erfc(-f[B] / (OVERCONFIDENCE * spread * math.sqrt(2))) / 2
         time += weight * (1 + delay + ahead)
-    out[0], out[1], out[2], out[3] = rising / total, along / power, time / total, math.sqrt(power / total)
+        power += weight * reach**2 * (f[B] ** 2 + (CAUTION * spread) ** 2)
+        noise += weight * deviation
+        pull += slope
+        free += slope * (a**ahead * after_delay + reach * f[LOAD])
+        own += slope * reach * f[B]
+    out[0], out[1], out[2], out[3] = rising / total, time / total, math.sqrt(power / total), noise / total
+    out[4], out[5], out[6] = pull / power, free / power, own / power
 
 
 class Posterior(NamedTuple):
     rising: float
     """The probability that more command raises the output."""
-    move: float
-    """Towards the command that brings the output to the target; smaller where the filters are unsure."""
     response_time: float
     strength: float
     """How far a whole range of command may move the output in that time."""
+    noise: float
+    pull: float
+    free: float
+    own: float
+    """The last three are the terms of `move`."""
+
+    @property
+    def direction(self) -> float:
+        return math.copysign(1, self.rising - 0.5)
+
+    @property
+    def confidence(self) -> float:
+        return max(self.rising, 1 - self.rising)
+
+    def move(self, target: float, command: float) -> float:
+        """Towards the command that brings the output to the target; smaller where the filters are unsure."""
+        return self.pull * target - self.free - self.own * command
 
 
 @dataclass(eq=False)
@@ -193,39 +224,46 @@ class FilterBank:
     """Outputs and commands are counted from these, the first of each."""
     filters: Matrix
     commands: Vector
-    decimation: int = 1
+    decimation: int
     """Samples that are averaged into one reading."""
     now: int = 0
     sums: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0, 0.0])
     """Since the last reading: samples, commands, new outputs and those outputs."""
 
+    def __post_init__(self) -> None:
+        self._posterior: Posterior | None = None
+
     @classmethod
     def starting(cls, y: float, command: float, decimation: int = 1) -> Self:
         filters = np.zeros((len(GRID), SECOND + 1))
-        filters[:, YY], filters[:, LL], filters[:, BB] = 1e4, GRID[:, PRIOR] / 4, GRID[:, PRIOR]
-        filters[:, SQUARES], filters[:, COUNT] = USUAL_NOISE**2 / 4, 1.0
+        filters[:, YY], filters[:, LL], filters[:, BB] = UNKNOWN, GRID[:, PRIOR] / 4, GRID[:, PRIOR]
+        filters[:, SQUARES], filters[:, COUNT] = USUAL_NOISE**2, 1.0
         return cls(y, command, filters, np.zeros(MEMORY), decimation)
 
-    def update(self, y: float, applied: float, samples: int = 1) -> None:
-        """One sample, or the mean of several. NaN is no new reading."""
+    def update(self, y: float, applied: float) -> None:
+        """One sample. NaN is no new reading."""
         heard = math.isfinite(y)
-        more = samples, samples * applied, heard, y if heard else 0.0
+        more = 1, applied, heard, y if heard else 0.0
         self.sums = sums = [total + each for total, each in zip(self.sums, more, strict=True)]
         if sums[0] >= self.decimation:
-            self.now, self.sums = self.now + 1, [0.0, 0.0, 0.0, 0.0]
+            self.now, self.sums, self._posterior = self.now + 1, [0.0, 0.0, 0.0, 0.0], None
             self.commands[self.now % MEMORY] = sums[1] / sums[0] - self.rest
             reading = sums[3] / sums[2] - self.level if sums[2] else math.nan
             _update(self.filters, GRID, self.commands, self.now, reading)
 
     def gap(self) -> None:
         """The output and the load may be anywhere now."""
-        self.filters[:, YY] += 1e4
-        self.filters[:, LL] += GRID[:, PRIOR] / 100
+        self.filters[:, YY] += UNKNOWN
+        self.filters[:, LL] += GRID[:, PRIOR] * GAP_LOAD
 
-    def posterior(self, target: float, last: float, sign: float) -> Posterior:
-        """With a `sign`, filters that contradict it ask for no move."""
-        out = np.empty(4)
-        _posterior(self.filters, GRID, target - self.level, last - self.rest, sign, out)
-        rising, move, response_time, strength = out.tolist()
-        move = 0.0 if self.sums[0] else move
-        return Posterior(rising, move, response_time * self.decimation, strength)
+    @property
+    def posterior(self) -> Posterior:
+        if self._posterior is None:
+            out, n = np.empty(len(Posterior._fields)), self.decimation
+            _posterior(self.filters, GRID, out)
+            rising, time, strength, noise, pull, free, own = out.tolist()
+            free += pull * self.level - own * self.rest
+            self._posterior = Posterior(
+                rising, time * n, strength, noise * n**0.5, pull / n, free / n, own / n
+            )
+        return self._posterior

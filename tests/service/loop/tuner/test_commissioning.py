@@ -3,9 +3,8 @@ import pytest
 
 from estimators import Model, ModelMatrix
 from estimators.models.process import Process
-from service.loop.tuner.commissioning.fence import Fence
-from service.loop.tuner.commissioning.listening import Listening
 from service.loop.tuner.noise import is_spike, noise_level, sensor_noise
+from tests.support.bench import Bench, oven
 from tests.support.tuning import LAG, Trial
 
 INTEGRATOR = Process(300, 1e4, 1.5, 1, 0, 2)
@@ -107,7 +106,7 @@ def test_a_dead_actuator_is_reported_and_not_pushed():
     trial = Trial()
     trial.valve = lambda command: np.full(1, 0.5)
     _, u = trial.run(700)
-    assert trial.kinds == ["no_response"]
+    assert trial.kinds == ["no_response", "commissioning_slow"]
     assert "no response" in trial.tuner.reason
     assert np.abs(u - 0.5).max() <= 0.1 + 1e-9
 
@@ -153,43 +152,102 @@ def test_a_model_that_allows_no_design_holds_the_command():
     assert "lasting effect" in trial.tuner.reason
 
 
-class TestListening:
+def test_from_cold_the_approach_is_the_first_step():
+    """Full power from the first sample would arrive at sample 124."""
+    y, _ = Trial(Process(1.2, 300, 3, 1, 0, 1), level=0.1, initial=0, noise=0.0005).run(250)
+    assert np.flatnonzero(y > 0.49)[0] < 160
+    assert y.max() < 0.53
+
+
+def test_a_drift_away_is_turned_through_a_wide_dead_zone():
+    trial = Trial(Process(1.2, 40, 3, 1, 0, 1), level=0.48, initial=0, noise=0.001)
+    trial.valve, trial.load = lambda command: np.maximum(command - 0.35, 0), -0.3
+    y, _ = trial.run(150)
+    assert y.min() > 0.48 - 0.15
+    assert y[-50:] == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_limit_from_which_the_only_way_is_the_wrong_one_is_returned_to():
+    y, u = Trial(LAG.changed(-1, 1), level=0.4, initial=0).run(200)
+    assert y.min() > 0.4 - 0.15
+    assert u[100:].mean() < 0.05
+
+
+def test_a_ramp_is_followed_before_there_is_a_model():
+    trial, errors = Trial(Process(2, 100, 3, 1, 0, 1), level=0.1, initial=0, noise=0.0005), []
+    for k in range(110):
+        trial.setpoint[:] = 0.1 + 0.002 * k
+        errors.append(trial.setpoint - trial.run(1)[0])
+    assert trial.tuner.model is None
+    assert abs(np.mean(errors[60:])) < 0.01
+
+
+def test_an_actuator_that_wakes_up_is_learned():
+    trial = Trial(Process(0.4, 1, delay=3), level=0.42, initial=0)
+    trial.valve = np.zeros_like
+    trial.run(500)
+    trial.valve = lambda command: command
+    trial.commission(800)
+    assert trial.run(200)[0][-30:] == pytest.approx(0.5, abs=0.005)
+
+
+class TestSeveralCommands:
+    WEAK = LAG.changed(0.25, 1.5)
+
+    @pytest.mark.parametrize(
+        "plant",
+        [[[LAG, WEAK], [WEAK, LAG]], [[WEAK, LAG], [LAG, WEAK]], [[WEAK, WEAK.changed(1, 0.5)]]],
+        ids=["direct", "crossed", "both needed"],
+    )
+    def test_from_cold_they_reach_their_setpoints_before_there_is_a_model(self, plant):
+        trial = Trial(plant, level=0.1, initial=0)
+        y, _ = trial.run(140)
+        assert trial.tuner.model is None
+        assert y[-30:].mean(axis=0) == pytest.approx(0.5, abs=0.03)
+        assert np.vstack((y, trial.commission()[0])).max() < 0.65
+
+    def test_a_dead_command_keeps_no_other_waiting_and_is_named(self):
+        trial = Trial([[LAG, self.WEAK], [self.WEAK, LAG]], level=0.3, initial=0)
+        trial.valve = lambda command: command * [0, 1]
+        y, _ = trial.run(450)
+        assert y[-100:, 1].mean() == pytest.approx(0.5, abs=0.03)
+        assert "no response to command 1" in trial.events[0][1]
+
+    def test_loops_that_work_against_each_other_are_detuned(self):
+        quick, slow = Process(1, 10), Process(1.8, 20, 12, 1)
+        trial = Trial([[quick, slow], [slow, quick]])
+        y, _ = trial.commission()
+        assert np.abs(y - 0.5).max() < 0.25
+
+
+class TestAlarm:
     @staticmethod
-    def listen(signal, setpoint=0.5):
-        listening, rng = Listening(), np.random.default_rng(0)
-        for t in range(400):
-            if baseline := listening.step(signal(t) + rng.normal(0, 0.002, 1), np.array([setpoint]), 0.03):
-                return t, baseline
-        return None, None
+    def with_a_dead_heater():
+        bench = Bench(oven(), model=None)
+        advance = bench.plant.advance
+        bench.plant.advance = lambda _: advance(50)
+        bench.run(590)
+        assert not bench.loop.alarms
+        bench.run(20)
+        assert "no response" in bench.loop.alarms["commissioning_slow"]
+        bench.plant.advance = advance
+        return bench
 
-    def test_a_still_plant_has_no_slope(self):
-        t, baseline = self.listen(lambda t: 0.3)
-        assert (t, baseline.slope, baseline.level) == (15, 0, pytest.approx(0.3, abs=0.002))
+    def test_it_ends_with_the_first_model(self):
+        bench = self.with_a_dead_heater()
+        bench.run(1200)
+        assert bench.state["model"]
+        assert not bench.loop.alarms
+        assert [kind for kind in bench.kinds if "slow" in kind] == [
+            "commissioning_slow",
+            "commissioning_slow_cleared",
+        ]
 
-    def test_a_steady_drift_is_measured(self):
-        assert self.listen(lambda t: 0.4 - 0.003 * t)[1].slope == pytest.approx(-0.003, rel=0.15)
-
-    def test_a_transient_is_waited_out(self):
-        assert self.listen(lambda t: 0.2 + 0.2 * np.exp(-t / 15))[0] > 60
-
-    def test_the_straight_middle_of_a_transient_is_no_drift(self):
-        _, baseline = self.listen(lambda t: 0.45 - 0.05 * np.tanh((t - 12) / 9))
-        assert abs(baseline.slope) < 5e-4
-
-    def test_a_drift_towards_the_setpoint_is_left_to_arrive(self):
-        assert self.listen(lambda t: 0.1 + 0.002 * t)[0] > 170
-
-
-def test_the_fence_allows_the_way_to_the_setpoint_and_a_slowing_drift():
-    def breached(path, drift=0.0):
-        fence = Fence.around(np.array([0.2]), np.array([0.6]), 0.1, drift)
-        return any(fence.is_breached(np.array([y])) for y in path)
-
-    assert not breached(np.linspace(0.11, 0.69))
-    assert breached(np.linspace(0.2, 0.05))
-    assert not breached(0.2 - 0.002 * np.arange(80), drift=0.004)
-    assert breached(0.2 - 0.002 * np.arange(100), drift=0.004)
-    assert breached(0.2 - 0.006 * np.arange(40), drift=0.004)
+    def test_it_ends_on_leaving_auto(self):
+        bench = self.with_a_dead_heater()
+        bench.request("mode", "manual")
+        bench.run(1)
+        assert (bench.loop.alarms, bench.kinds[-1]) == ({}, "commissioning_slow_cleared")
 
 
 class TestNoise:

@@ -391,10 +391,12 @@ def test_a_restored_tuner_continues_bit_for_bit(plant, law, options):
     commands = []
     for restoring in (False, True):
         trial, runs = Trial(plant, controller=controller(law), **options), []
-        for k in range(100):
-            if k == 60:
+        k = 0
+        while k < 60 and len(runs) < 250:
+            k += "model_adopted" in trial.kinds
+            if k == 20:
                 trial.become(LAG.changed(2, 1) if plant is LAG else plant)
-            if k >= 60 and k % 15 == 0:
+            if k % 15 == 5 and k >= 20:
                 trial.setpoint = 1.05 - trial.setpoint
             if restoring:
                 stored = checkpoint_file.encode({"tuner": trial.tuner.snapshot()})

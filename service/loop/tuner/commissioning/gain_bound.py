@@ -1,0 +1,71 @@
+"""The strongest plant that a command must still allow for. Each step is a movement divided by this gain."""
+
+import math
+from dataclasses import dataclass
+
+from service.loop.tuner.commissioning.filter_bank import Posterior
+from service.loop.tuner.commissioning.response import LIKELY
+from service.loop.tuner.commissioning.trend import Trend
+
+# In ranges for a range: the gain that is allowed for until the output moves, and the least ever.
+STRONG_GAIN, WEAKEST_GAIN = 1.5, 0.1
+# The output has moved once it is this many noise deviations from where it began. The second is a drift.
+MOVEMENT, DRIFT = 6.0, 3.0
+# In samples: the least dead time that is assumed, and the one assumed of a drift that hides any answer.
+SHORTEST_DEAD_TIME, USUAL_DEAD_TIME = 5, 30
+# The bound falls by at most this many e-foldings in a dead time, since an answer may be only the beginning.
+FALL = 0.6
+# For the first of these dead times, the output is expected to keep its speed for the second. That is
+# averaged over the third.
+ONSET, COASTING, SPEED_WINDOW = 12, 8, 0.25
+# A stray is blamed on the largest step, with this margin. It may have been a load, so the blame fades.
+BLAME, FADING = 1.5, 0.996
+# A drift away from the setpoint cannot wait for small steps: the bound falls as this power of the error.
+URGENCY = 3
+
+
+@dataclass(eq=False)
+class GainBound:
+    gain: float = STRONG_GAIN
+    age: int = 0
+    """Samples since the first step."""
+    moved_at: int | None = None
+    answered_at: int | None = None
+    drifting: bool = False
+    """The output was moving before any step could move it."""
+    displacement: float = 0.0
+    speed: float = 0.0
+    largest_step: float = 0.0
+    blamed: float = 0.0
+
+    @property
+    def dead_time(self) -> float:
+        """The filters take about as long again to tell an answer from a drift."""
+        answered = min((self.answered_at or math.inf) / 2, USUAL_DEAD_TIME)
+        return max(self.moved_at or self.age, answered, SHORTEST_DEAD_TIME)
+
+    def update(self, trend: Trend, posterior: Posterior, step: float, swing: float, direction: float) -> None:
+        """`step` is how far the command is from its first value, and `direction` the expected one, or 0."""
+        self.age, self.largest_step = self.age + 1, max(self.largest_step, step)
+        if self.age == 1:
+            self.drifting = abs(self.displacement) > DRIFT * trend.noise
+        if self.moved_at is None and abs(self.displacement) > MOVEMENT * trend.noise:
+            self.moved_at = self.age
+        # An answer the other way may be the dip of an inverse response.
+        if self.answered_at is None and posterior.confidence > LIKELY and posterior.direction != -direction:
+            self.answered_at = self.age
+        dead_time = self.dead_time
+        # A jump is a load, or the whole of an answer: either way it does not go on.
+        self.speed += (min(max(trend.move, -swing), swing) - self.speed) / (1 + SPEED_WINDOW * dead_time)
+        if self.moved_at is None:
+            return
+        least = max(posterior.strength, WEAKEST_GAIN)
+        if self.largest_step and (self.answered_at or not self.drifting):
+            self.blamed = max(FADING * self.blamed, BLAME * trend.stray / self.largest_step)
+        if self.largest_step and self.answered_at and self.age < ONSET * dead_time:
+            least = max(least, min(COASTING * dead_time * abs(self.speed) / self.largest_step, STRONG_GAIN))
+        self.gain = max(self.gain * math.exp(-FALL / dead_time), least, self.blamed)
+
+    def hurry(self, trend: Trend, posterior: Posterior, swing: float) -> None:
+        growth = max(abs(trend.error) / max(trend.nearest, swing), 1.0)
+        self.gain = min(self.gain, max(STRONG_GAIN / growth**URGENCY, posterior.strength, WEAKEST_GAIN))

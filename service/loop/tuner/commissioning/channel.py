@@ -80,7 +80,7 @@ class Channel:
     ) -> float:
         """`sign` is the user's, or 0. `share` is this command's part in correcting its output."""
         self.samples += 1
-        self.bound.displacement += trend.move
+        self.bound.observe(trend, self.wave.dwell)
         if self.samples <= BASELINE:
             return self.centre
         swing = min(SWING_DEVIATIONS * trend.noise, WIDEST_SWING * excursion)
@@ -143,10 +143,11 @@ class Channel:
             # Long steps would be lost on an output that jumps.
             self.wave.dwell = FIRST_DWELL
         self.centre = _clip(self.mean + direction * trend.error / self.bound.gain)
-        room = max(excursion * min(ROOM_A_LEG * (self.wave.legs + 1), 1.0) - trend.stray, swing)
+        stray = abs(trend.error) - self.bound.standing
+        room = max(excursion * min(ROOM_A_LEG * (self.wave.legs + 1), 1.0) - stray, swing)
         if self.contradicted:
             return swing / self.bound.gain
-        return (room if direction else room + trend.nearest) * min(1 / self.bound.gain, LARGEST_STEP)
+        return (room if direction else room + self.bound.standing) * min(1 / self.bound.gain, LARGEST_STEP)
 
     def _integrate(self) -> None:
         time = max(

@@ -140,7 +140,7 @@ class ClosedLoopTest:
         arriving = any(trend.nearest > LOST * excursion for trend in self.trends)
         if arriving or len(self.best) < len(self.channels):
             self.best = [each.mean for each in self.channels]
-        strayed = any(trend.stray > LOST * excursion for trend in self.trends)
+        strayed = any(abs(trend.error) > trend.nearest + LOST * excursion for trend in self.trends)
         moves = zip(self.channels, self.best, strict=True)
         running = sum(c.at_limit or abs(c.centre - best) > excursion for c, best in moves if not c.detuned)
         if loops > 1 and strayed and running > 1:

@@ -20,6 +20,8 @@ FALL = 0.6
 ONSET, COASTING, SPEED_WINDOW = 12, 8, 0.25
 # A stray is blamed on the largest step, with this margin. It may have been a load, so the blame fades.
 BLAME, FADING = 1.5, 0.996
+# An error becomes a standing one over this many legs.
+STANDING_LEGS = 2
 # A drift away from the setpoint cannot wait for small steps: the bound falls as this power of the error.
 URGENCY = 3
 
@@ -37,12 +39,19 @@ class GainBound:
     speed: float = 0.0
     largest_step: float = 0.0
     blamed: float = 0.0
+    standing: float = math.inf
+    """The error that has lasted through steps either way, so that they are not its cause."""
 
     @property
     def dead_time(self) -> float:
         """The filters take about as long again to tell an answer from a drift."""
         answered = min((self.answered_at or math.inf) / 2, USUAL_DEAD_TIME)
         return max(self.moved_at or self.age, answered, SHORTEST_DEAD_TIME)
+
+    def observe(self, trend: Trend, leg: float) -> None:
+        self.displacement, error = self.displacement + trend.move, abs(trend.error)
+        standing = min(self.standing + abs(trend.setpoint_move), error)
+        self.standing = standing + (error - standing) / (STANDING_LEGS * leg)
 
     def update(self, trend: Trend, posterior: Posterior, step: float, swing: float, direction: float) -> None:
         """`step` is how far the command is from its first value, and `direction` the expected one, or 0."""
@@ -61,7 +70,9 @@ class GainBound:
             return
         least = max(posterior.strength, WEAKEST_GAIN)
         if self.largest_step and (self.answered_at or not self.drifting):
-            self.blamed = max(FADING * self.blamed, BLAME * trend.stray / self.largest_step)
+            self.blamed = max(
+                FADING * self.blamed, BLAME * (abs(trend.error) - self.standing) / self.largest_step
+            )
         if self.largest_step and self.answered_at and self.age < ONSET * dead_time:
             least = max(least, min(COASTING * dead_time * abs(self.speed) / self.largest_step, STRONG_GAIN))
         self.gain = max(self.gain * math.exp(-FALL / dead_time), least, self.blamed)

@@ -33,10 +33,6 @@ class Trend:
     def error(self) -> float:
         return self.setpoint - self.y
 
-    @property
-    def stray(self) -> float:
-        return abs(self.error) - self.nearest
-
     def update(self, reading: float, setpoint: float, noise: float) -> None:
         y, self.readings = _median(reading, *self.readings), [self.readings[1], reading]
         moved = setpoint - self.setpoint

@@ -19,7 +19,7 @@ FALL = 0.6
 # averaged over the third.
 ONSET, COASTING, SPEED_WINDOW = 12, 8, 0.25
 # A stray is blamed on the largest step, with this margin. It may have been a load, so the blame fades.
-BLAME, FADING = 1.5, 0.996
+BLAME, FADING = 2.0, 0.996
 # An error becomes a standing one over this many legs.
 STANDING_LEGS = 2
 # A drift away from the setpoint cannot wait for small steps: the bound falls as this power of the error.

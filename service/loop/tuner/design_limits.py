@@ -36,11 +36,13 @@ def limits(speed: float, noise: float, uncertainty: float, detuning: int) -> Lim
 
 def weight_search(setup: Setup, estimate: ModelEstimate, noise: Vector, detuning: int) -> WeightSearch:
     speed = setup.tuning.speed
+    # What the model leaves unexplained moves the command to as little purpose as sensor noise does.
+    unexplained = float((noise if estimate.source == "file" else np.maximum(noise, estimate.noise)).max())
     return WeightSearch(
         model=estimate.model,
         commands=setup.commands,
         horizon=estimate.horizon,
-        limits=limits(speed, float(noise.max()), estimate.uncertainty, detuning),
+        limits=limits(speed, unexplained, estimate.uncertainty, detuning),
         noise=noise / noise.max(),
         thrift=_at(speed, MOVE_SUPPRESSION)
         * 10**detuning

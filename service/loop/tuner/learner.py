@@ -39,6 +39,8 @@ MOST_BACK_OFF = 4
 RENEWAL_GROWTH = 1.5
 # A model that leaves this many times the sensor's noise may have the wrong shape, so all shapes are tried.
 POOR_FIT = 1.5
+# A short record may fit well by luck, so a candidate keeps this share of the present model's residual noise.
+NOISE_KEPT = 0.85
 # What candidates have lost by is remembered with this factor at each review.
 CHANCE_KEPT = 0.997
 # The recursion is restarted on an estimate that has moved this far from its structure.
@@ -74,7 +76,7 @@ class Learner:
     fruitless: int = 0
     """Searches for a change, in a row, that found none."""
     chance: float = 0.0
-    """The most that a recent candidate lost by. On a plant that does not repeat itself, one may win as much."""
+    """The most that a recent candidate lost by. Where a plant varies at random, one may win as much."""
     refusals: list[str] = field(default_factory=list)
 
     @classmethod
@@ -320,6 +322,9 @@ class Learner:
         """Make a candidate of the first of `options` that fits about as well as the last."""
         named = self.named.estimate(options[-1]) if self.named else None
         estimate = validation.preferred(named, options, records, self.history)
+        is_named = estimate is named
+        if present and present.source != "file":
+            estimate = replace(estimate, noise=np.maximum(estimate.noise, NOISE_KEPT * present.noise))
         replacing = present and validation.replaces_batch_fit(estimate, present)
         if present and not replacing and not validation.is_distinct(estimate, present):
             return False
@@ -336,8 +341,8 @@ class Learner:
         note = ""
         if settings := self.setup.estimator:
             own = f"the {settings.kind} estimator's own"
-            note = f" It is {own}." if estimate is named else f" It is not {own}, which fits the data poorly."
-        estimate = estimate if estimate is named else estimate.with_noise_model()
+            note = f" It is {own}." if is_named else f" It is not {own}, which fits the data poorly."
+        estimate = estimate if is_named else estimate.with_noise_model()
         before, self.candidate = (
             self.candidate,
             Candidate(estimate, since, self.searched_at, evidence, changed, note),

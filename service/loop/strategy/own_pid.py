@@ -16,7 +16,7 @@ from service.loop.strategy.trial import Trial
 
 # The evidence for a change of law is summed error, in units of the usual error over one horizon. The
 # self-tuned law must save this share of the PID's error, and then this much, doubled after each failure.
-MARGIN, PROOF, MOST_DOUBLINGS = 0.15, 4.0, 6
+MARGIN, PROOF, MOST_DOUBLINGS = 0.2, 4.0, 6
 # It hands back once it is this far behind, counted from its best moment.
 REGRET = 4.0
 # Horizons over which the usual error is averaged.

@@ -84,7 +84,12 @@ class SplitRange(Stateful, Strategy):
         if self.joining:
             # A law fades in what it asks for as it takes over, so it is shown the error only afterwards.
             self.joining, ahead = self.joining - 1, np.array([self.y])
-        self._sides[1 - self.side].watch(y, _inputs(inputs, 1 - self.side), learn)
+        idle = self._sides[1 - self.side]
+        if self._has_pid or idle.tuner.regulator:
+            idle.watch(y, _inputs(inputs, 1 - self.side), learn)
+        else:
+            # Commissioning would take this side's work for a wild load.
+            idle.gap()
         share = self._sides[self.side].control(y, _inputs(inputs, self.side), setpoint, ahead, learn)
         return OFF + WAYS[self.side] / 2 * share
 

@@ -23,6 +23,8 @@ FIRST_TEST = 1.5
 MOST_UNCERTAINTY = 0.15
 # A response that changes by more than this factor at once is a broken sensor or actuator, not a new plant.
 LARGEST_CHANGE = 8.0
+# Rows. A fit can give any delay to an input that has hardly moved, and a design takes as long as its cube.
+LONGEST_DELAY = 200
 # A response that changes by less than this share would give the same control.
 SMALLEST_CHANGE = 0.02
 # One that changes by more is another plant, to which the older data no longer apply.
@@ -167,6 +169,8 @@ def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: flo
     """Why the candidate may not be used, however well it predicts."""
     if not candidate.uncertainty <= MOST_UNCERTAINTY:
         return "the data say too little about the plant"
+    if max(each.delay for row in candidate.processes for each in row) > max(LONGEST_DELAY, candidate.horizon):
+        return "a delay in it is far longer than the loop takes to answer"
     if sign and orientation(candidate) != sign:
         return "its gain contradicts the configured sign"
     if present is None:

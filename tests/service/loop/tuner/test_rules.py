@@ -95,6 +95,10 @@ class TestValidation:
         found = validation.objection(estimate(**candidate), estimate(), sign)
         assert found is None if objection is None else objection in found
 
+    def test_a_delay_that_would_stall_the_design_is_refused(self):
+        late = replace(estimate(), processes=[[LAG, LAG._replace(delay=900)]])
+        assert "delay" in validation.objection(late, None, 0)
+
     def test_a_fall_in_gain_needs_more_proof_than_a_rise(self):
         assert validation.threshold(estimate(3), estimate()) == validation.PROVEN
         assert validation.threshold(estimate(1 / 3), estimate()) == pytest.approx(3 * validation.PROVEN)

@@ -59,9 +59,11 @@ class MultivariableController:
         if soft_limits is not None and not predictive:
             raise ValueError("soft_limits need predictive=True")
         scaled = matrix.rescaled(1 / self._y_span, np.append(1 / self._u_span, np.ones(inputs - commands)))
-        horizon = time_scale([[Process.resembling(c) for c in row] for row in scaled.channels], commands)
+        response_time = time_scale(
+            [[Process.resembling(c) for c in row] for row in scaled.channels], commands
+        )
         search = WeightSearch(
-            scaled, commands, horizon, limits or Limits(), np.ones(outputs), 1.0, self._rate
+            scaled, commands, response_time, limits or Limits(), np.ones(outputs), 1.0, self._rate
         )
         while (design := search.advance()) is None:
             pass

@@ -34,14 +34,14 @@ class Design:
     model: ModelMatrix
     commands: int
     """The model's first inputs are commands, the rest measured disturbances."""
-    horizon: int
+    response_time: int
     weight: float
     drift: float
     setpoint_weight: float
 
     @cached_property
     def plant(self) -> Nmss:
-        return Nmss(self.model, self.commands, self.horizon)
+        return Nmss(self.model, self.commands, self.response_time)
 
     @cached_property
     def feedback(self) -> Feedback:
@@ -72,11 +72,11 @@ class WeightSearch:
 
     model: ModelMatrix
     commands: int
-    horizon: int
+    response_time: int
     limits: Limits
     noise: Vector
     """Each sensor's deviation, as a share of the largest."""
-    thrift: float
+    move_suppression: float
     """Move suppression: the samples of setpoint error that one range of actuator travel is worth."""
     rate: Vector
     """How far each command may move a sample."""
@@ -90,11 +90,11 @@ class WeightSearch:
 
     @cached_property
     def _plant(self) -> Nmss:
-        return Nmss(self.model, self.commands, self.horizon)
+        return Nmss(self.model, self.commands, self.response_time)
 
     @cached_property
     def _loop(self) -> ClosedLoop:
-        return ClosedLoop(self._plant, 2 ** math.ceil(math.log2(12 * self.horizon)), self.noise)
+        return ClosedLoop(self._plant, 2 ** math.ceil(math.log2(12 * self.response_time)), self.noise)
 
     def advance(self) -> Design | None:
         """The design, once the search is over. Raises `DesignError` if there is none."""
@@ -108,7 +108,7 @@ class WeightSearch:
             elif weight < 0.01 and math.isfinite(self.load[0]):
                 self.load_settled = True
         if not self.setpoint_settled:
-            cost = setpoint_cost(self._plant, gains, self.rate, self.thrift, 8 * self.horizon)
+            cost = setpoint_cost(self._plant, gains, self.rate, self.move_suppression, 8 * self.response_time)
             if cost < self.setpoint[0] * (1 - WORTHWHILE / 2):
                 self.setpoint = [cost, weight]
             elif weight < 0.01:
@@ -117,7 +117,9 @@ class WeightSearch:
             return None
         if not math.isfinite(self.load[0] + self.setpoint[0]):
             raise DesignError(f"no weights keep the sensitivity peak under {self.limits.peak:.2f}")
-        return Design(self.model, self.commands, self.horizon, self.load[1], self.load[2], self.setpoint[1])
+        return Design(
+            self.model, self.commands, self.response_time, self.load[1], self.load[2], self.setpoint[1]
+        )
 
     def _overrun(self, behaviour: Behaviour) -> float:
         """The log of how far the tighter limit is exceeded: negative within both."""

@@ -27,7 +27,7 @@ def design_margins(design: Design) -> Margins:
     controlled = plant.f - plant.g[:, : plant.commands] @ design.feedback.state
     poles = [np.linalg.eigvals(controlled[: plant.dynamic, : plant.dynamic])]
     poles.append(np.linalg.eigvals(plant.f - design.observer @ plant.h @ plant.f))
-    loop = ClosedLoop(plant, 32 * design.horizon, np.ones(plant.outputs))
+    loop = ClosedLoop(plant, 32 * design.response_time, np.ones(plant.outputs))
     peak = max(loop.measure(design.observer, design.feedback.state).peak, 1 + 1e-9)
     phase = 2 * math.degrees(math.asin(0.5 / peak))
     return Margins(np.concatenate(poles), peak / (peak - 1), (peak + 1) / peak, phase, math.nan, peak)

@@ -32,17 +32,19 @@ class Nmss:
     output. A load acts like an offset on the command that moves its output most. Estimating it gives
     integral action.
 
-    `horizon` is the time, in samples, at which the channels' strengths are compared.
+    `response_time` is the time, in samples, at which the channels' strengths are compared.
     """
 
-    def __init__(self, model: ModelMatrix, commands: int, horizon: int) -> None:
+    def __init__(self, model: ModelMatrix, commands: int, response_time: int) -> None:
         self.outputs, self.inputs = model.shape
         self.commands = commands
         if commands < self.outputs:
             raise DesignError(f"{commands} command(s) cannot set {self.outputs} outputs independently")
         channels = [[self._causal(channel) for channel in row] for row in model.channels]
-        self.strength = np.array([[strength(c.a, c.b, horizon) for c in row[:commands]] for row in channels])
-        """How far each command moves each output, within `horizon` of starting to."""
+        self.strength = np.array(
+            [[strength(c.a, c.b, response_time) for c in row[:commands]] for row in channels]
+        )
+        """How far each command moves each output, within `response_time` of starting to."""
         self.gain = np.array([[c.b.sum() / c.a.sum() for c in row] for row in channels])
         self._refuse_dependent_outputs()
         self.inverse_gain = np.linalg.pinv(self.gain[:, :commands])
@@ -101,7 +103,7 @@ class Nmss:
     def _add_load(self, i: int, row: list[Model]) -> None:
         j = int(self.strength[i].argmax())
         first, order, load = self._first_output[i, j], len(row[j].a) - 1, self.dynamic + i
-        # A unit load moves its output about one unit within the horizon, whatever the plant's gain.
+        # A unit load moves its output about one unit within the response time, whatever the plant's gain.
         scale = 1 / self.strength[i, j]
         self.f[first, load] = row[j].b.sum() * scale
         self.f[load, load] = 1

@@ -73,7 +73,7 @@ class Predictive:
     @cached_property
     def _programme(self) -> Programme:
         design = self.design
-        moves = self.horizon or min(3 * design.horizon, MOST_UNKNOWNS // design.commands)
+        moves = self.horizon or min(3 * design.response_time, MOST_UNKNOWNS // design.commands)
         delays = [min(c.delay for c in row[: design.commands]) for row in design.model.channels]
         u, y = self._trajectories(moves, moves + max(delays))
         limits = [(u[1 : moves + 1, j], self.low[j], self.high[j], 0) for j in range(design.commands)]

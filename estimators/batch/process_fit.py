@@ -10,13 +10,13 @@ from estimators.jit import Matrix, Vector, kernel
 from estimators.models.process import LONGEST_LAG, SHORTEST_LAG, SHORTEST_PERIOD, Process, discretise
 from estimators.recursive.load_filter import FINEST_NOISE
 
-# A channel's coordinates: gain at the horizon, log lag, log period, log damping, lead, delay. The gain at
-# the horizon, unlike the static gain, is well determined even when the lag is too long to measure.
+# A channel's coordinates: gain at the response time, log lag, log period, log damping, lead, delay. The gain
+# at the response time, unlike the static gain, is well determined even when the lag is too long to measure.
 WIDTH = 6
 LOWEST = (-1e3, math.log(SHORTEST_LAG), math.log(SHORTEST_PERIOD), math.log(0.03), -1e3, 0.0)
 HIGHEST = (1e3, math.log(LONGEST_LAG), math.log(1e3), math.log(6.0), 1e3, 1e3)
-# The last coordinate is the log of the load's drift in a horizon, in noise deviations. A little is always
-# allowed, or an old offset would be held against the model for ever.
+# The last coordinate is the log of the load's drift in a response time, in noise deviations. A little is
+# always allowed, or an old offset would be held against the model for ever.
 DRIFT_RANGE = math.log(0.1), math.log(300.0)
 # Breaks are sought with no more drift than this, since a drift fitted to a load step would hide that step.
 WARY_DRIFT = math.log(3.0)
@@ -40,34 +40,34 @@ def _confine(x: Vector) -> Vector:
     return x
 
 
-def coordinates(processes: list[Process], drift: float, horizon: int) -> Vector:
+def coordinates(processes: list[Process], drift: float, response_time: int) -> Vector:
     x: list[float] = []
     for gain, lag, period, damping, lead, delay in processes:
-        x += gain / (1 + lag / horizon), math.log(lag), math.log(period), math.log(damping), lead, delay
-    return _confine(np.array([*x, math.log(drift * horizon**0.5)]))
+        x += gain / (1 + lag / response_time), math.log(lag), math.log(period), math.log(damping), lead, delay
+    return _confine(np.array([*x, math.log(drift * response_time**0.5)]))
 
 
 @kernel
-def _processes(x: Vector, horizon: int) -> Matrix:
+def _processes(x: Vector, response_time: int) -> Matrix:
     processes = np.empty((len(x) // WIDTH, WIDTH))
     for j in range(len(processes)):
         for i in range(WIDTH):
             processes[j, i] = math.exp(x[WIDTH * j + i]) if 1 <= i <= 3 else x[WIDTH * j + i]
-        processes[j, 0] *= 1 + processes[j, 1] / horizon
+        processes[j, 0] *= 1 + processes[j, 1] / response_time
     return processes
 
 
 @kernel
 def _residuals(
-    x: Vector, loaded: int, y: Vector, u: Matrix, horizon: int, breaks: Flags, noise: float
+    x: Vector, loaded: int, y: Vector, u: Matrix, response_time: int, breaks: Flags, noise: float
 ) -> tuple[Vector, int, float]:
     """Residuals on which least squares is maximum likelihood; their count; the factor that makes them so.
 
     The last one stands for the finest noise that matters.
     """
-    v, drift = np.empty(len(y) + 1), math.exp(x[-1]) / math.sqrt(horizon)
+    v, drift = np.empty(len(y) + 1), math.exp(x[-1]) / math.sqrt(response_time)
     log_variance, count = process_innovations(
-        _processes(x, horizon), loaded, drift, y, u, horizon, breaks, noise, v[:-1]
+        _processes(x, response_time), loaded, drift, y, u, response_time, breaks, noise, v[:-1]
     )
     count = max(count, 1)
     scale, v[-1] = math.exp(log_variance / (2 * count)), math.sqrt(count) * FINEST_NOISE
@@ -91,16 +91,16 @@ def _cost(
 
 @kernel
 def _linearise(
-    x: Vector, free: Flags, loaded: int, y: Vector, u: Matrix, horizon: int, breaks: Flags
+    x: Vector, free: Flags, loaded: int, y: Vector, u: Matrix, response_time: int, breaks: Flags
 ) -> tuple[Matrix, Vector]:
     """The data's information matrix, and the gradient of minus their log-likelihood."""
-    at, count, _ = _residuals(x, loaded, y, u, horizon, breaks, 0.0)
+    at, count, _ = _residuals(x, loaded, y, u, response_time, breaks, 0.0)
     rows, weight = np.zeros((len(x), len(at))), math.sqrt(count / np.dot(at, at))
     for i in range(len(x)):
         if free[i]:
             moved = x.copy()
             moved[i] += 1e-3
-            there = _residuals(moved, loaded, y, u, horizon, breaks, 0.0)[0]
+            there = _residuals(moved, loaded, y, u, response_time, breaks, 0.0)[0]
             for t in range(len(at)):
                 rows[i, t] = (there[t] - at[t]) * 1e3 * weight
     for t in range(len(at)):
@@ -126,15 +126,15 @@ def _step(x: Vector, free: Flags, information: Matrix, gradient: Vector, damping
 
 
 @kernel
-def _response(x: Vector, horizon: int, frequency: float) -> complex:
+def _response(x: Vector, response_time: int, frequency: float) -> complex:
     a, b = np.empty(4), np.empty(3)
-    delay = discretise(_processes(x, horizon)[0], a, b)
+    delay = discretise(_processes(x, response_time)[0], a, b)
     q = complex(math.cos(frequency), -math.sin(frequency))
     late = complex(math.cos(frequency * delay), -math.sin(frequency * delay))
     return complex(late * (b[0] + q * (b[1] + q * b[2])) / (a[0] + q * (a[1] + q * (a[2] + q * a[3]))))
 
 
-def prior_precision(x: Vector, horizon: int, looseness: Vector) -> Matrix:
+def prior_precision(x: Vector, response_time: int, looseness: Vector) -> Matrix:
     """What is believed of a plant that was at `x`: it changes most readily in gain, pace, lag or delay.
 
     `looseness`, for each channel, is the relative deviation of each number on its own.
@@ -142,11 +142,11 @@ def prior_precision(x: Vector, horizon: int, looseness: Vector) -> Matrix:
     precision = np.zeros((len(x), len(x)))
     precision[-1, -1] = 0.1
     gains = x[:-1:WIDTH].tolist()
-    for j, (_, lag, period, _, lead, delay) in enumerate(_processes(x, horizon).tolist()):
-        size, time = max(abs(gains[j]), 0.1 * max(map(abs, gains)), 1e-3), 1 + min(period, horizon)
+    for j, (_, lag, period, _, lead, delay) in enumerate(_processes(x, response_time).tolist()):
+        size, time = max(abs(gains[j]), 0.1 * max(map(abs, gains)), 1e-3), 1 + min(period, response_time)
         own = looseness[j] * np.array([size, 1.5, 1.0, 0.7, 0.5 * time + 0.5 * abs(lead), time + delay])
         # Rows: the gain alone, every time together, the lag alone, and the delay alone.
-        sluggish = -gains[j] * lag / (horizon + lag)
+        sluggish = -gains[j] * lag / (response_time + lag)
         ways = np.array(
             [
                 [2 * size, 0, 0, 0, 0, 0],
@@ -192,11 +192,11 @@ class ProcessFit:
 
     @property
     def processes(self) -> list[Process]:
-        return [Process(*row).ordered() for row in _processes(self.x, self.record.horizon).tolist()]
+        return [Process(*row).ordered() for row in _processes(self.x, self.record.response_time).tolist()]
 
     @property
     def drift(self) -> float:
-        return math.exp(self.x[-1]) / math.sqrt(self.record.horizon)
+        return math.exp(self.x[-1]) / math.sqrt(self.record.response_time)
 
     def start_from_best(self, options: list[Vector]) -> None:
         """Move to whichever of these explains the record best, each with its own breaks."""
@@ -260,12 +260,14 @@ class ProcessFit:
         """The first `channels` standard errors near the loop's bandwidth, over their largest response."""
         if not self.information.size:
             return np.full(channels, np.inf)
-        horizon, ridge = self.record.horizon, 1e-12 * np.diag(self.information.diagonal())
+        response_time, ridge = self.record.response_time, 1e-12 * np.diag(self.information.diagonal())
         covariance = np.linalg.inv(self.information + ridge)
         errors, sizes, steps = np.empty(channels), np.empty(channels), 1e-4 * np.eye(WIDTH + 1, WIDTH, -1)
         for j in range(channels):
             own = slice(WIDTH * j, WIDTH * (j + 1))
-            at, *moved = (_response(x, horizon, 2 / horizon) for x in self.informed_at[own] + steps)
+            at, *moved = (
+                _response(x, response_time, 2 / response_time) for x in self.informed_at[own] + steps
+            )
             slope = (np.array(moved) - at) * 1e4
             errors[j], sizes[j] = math.sqrt(abs(slope @ covariance[own, own] @ slope.conj())), abs(at)
         relative: Vector = errors / max(sizes.max(), 1e-9)

@@ -6,8 +6,8 @@ from estimators.batch.process_likelihood import Record, whiten
 from estimators.jit import Vector
 from estimators.models.process import Process, subtract_response
 
-# Lag, period, damping and lead, with times in horizons: one lag, several, oscillation, inverse response.
-# Each family gives a starting point, as a fit rarely crosses to another.
+# Lag, period, damping and lead, with times in response times: one lag, several, oscillation, inverse
+# response. Each family gives a starting point, as a fit rarely crosses to another.
 FAMILIES = (
     [(lag, 0.03, 1.0, 0.0) for lag in (0.02, 0.15, 0.5, 1.5, 5.0, 30.0)],
     [(lag, period, 1.0, 0.0) for lag in (0.3, 1.5, 10.0) for period in (0.08, 0.25)],
@@ -16,10 +16,18 @@ FAMILIES = (
 )
 
 
-def _high_pass(signal: Vector, like: Vector, horizon: int) -> Vector:
+def _high_pass(signal: Vector, like: Vector, response_time: int) -> Vector:
     """Remove offset and drift, skipping the samples that `like` is missing."""
     v = np.where(np.isfinite(like), signal, like)
-    whiten(v, np.array([1.0, -1.0]), np.ones(1), 1 / horizon, horizon, np.zeros(len(v), dtype=np.bool_), 0.0)
+    whiten(
+        v,
+        np.array([1.0, -1.0]),
+        np.ones(1),
+        1 / response_time,
+        response_time,
+        np.zeros(len(v), dtype=np.bool_),
+        0.0,
+    )
     return v
 
 
@@ -29,13 +37,19 @@ def _response(process: Process, u: Vector) -> Vector:
     return -v
 
 
-def _best_channel(left: Vector, u: Vector, horizon: int, family: int, sign: float) -> Process:
-    target, size = _high_pass(left, left, horizon), 2 * len(u)
+def _best_channel(left: Vector, u: Vector, response_time: int, family: int, sign: float) -> Process:
+    target, size = _high_pass(left, left, response_time), 2 * len(u)
     spectrum, delays = np.fft.rfft(target, size), max(len(u) // 4, 1)
     best, most = Process(), 0.0
     for lag, period, damping, lead in FAMILIES[family]:
-        shape = Process(1.0, max(lag * horizon, 0.3), max(period * horizon, 0.3), damping, lead * horizon)
-        response = _high_pass(_response(shape, u), np.zeros(len(u)), horizon)
+        shape = Process(
+            1.0,
+            max(lag * response_time, 0.3),
+            max(period * response_time, 0.3),
+            damping,
+            lead * response_time,
+        )
+        response = _high_pass(_response(shape, u), np.zeros(len(u)), response_time)
         match = np.fft.irfft(spectrum * np.fft.rfft(response, size).conj(), size)[:delays]
         energy = np.cumsum(response**2)[::-1][:delays] + 1e-12
         explained = np.where(match * sign >= 0, match**2 / energy, 0)
@@ -54,6 +68,6 @@ def guess(
     responses = [_response(process, u) for process, u in zip(channels, record.u, strict=True)]
     for j in unknown * min(len(unknown), 2):
         left = record.y - sum(responses) + responses[j]
-        channels[j] = _best_channel(left, record.u[j], record.horizon, family, sign if j == 0 else 0.0)
+        channels[j] = _best_channel(left, record.u[j], record.response_time, family, sign if j == 0 else 0.0)
         responses[j] = _response(channels[j], record.u[j])
     return channels

@@ -35,25 +35,25 @@ def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop woul
     full_a: Vector,
     full_b: Vector,
     drift: float,
-    horizon: int,
+    response_time: int,
     breaks: Flags,
     noise: float,
 ) -> tuple[float, int]:
     """Replace `v` by its innovations, each scaled to the sensor noise's variance (0 where there is none).
 
     With `noise` above zero, also mark in `breaks` each upset too large for that deviation, at most one
-    a `horizon`. Return the summed log of the innovations' variances, and their count.
+    a `response_time`. Return the summed log of the innovations' variances, and their count.
     """
     n = max(len(full_a) - 1, len(full_b))
     a, b, x, gain = np.zeros(n), np.zeros(n), np.zeros(n + 1), np.zeros(n + 1)
-    scale = strength(full_a, full_b, horizon)
+    scale = strength(full_a, full_b, response_time)
     for i in range(len(full_a) - 1):
         a[i] = full_a[i + 1]
     for i in range(len(full_b)):
         b[i] = full_b[i] / scale
     p = np.zeros((n + 1, n + 1))
     level, variance, shrink, product, log_variance, smoothed = math.nan, 1.0, 1.0, 1.0, 0.0, 0.0
-    count, finding, since_break, steady, lost = 0, 0, horizon, False, True
+    count, finding, since_break, steady, lost = 0, 0, response_time, False, True
     for t in range(len(v)):
         value, v[t] = v[t], 0.0
         lost = lost or math.isinf(value) or breaks[t]
@@ -61,7 +61,7 @@ def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop woul
             if math.isnan(level):
                 level = value
             innovation = value - level - x[0]
-            if noise > 0 and not lost and finding == 0 and since_break >= horizon:
+            if noise > 0 and not lost and finding == 0 and since_break >= response_time:
                 standard = innovation / (noise * math.sqrt(variance if steady else 1.0 + max(p[0, 0], 0.0)))
                 smoothed = smooth(smoothed, standard)
                 if max(abs(standard), abs(smoothed)) > BREAK_THRESHOLD:
@@ -104,7 +104,7 @@ def process_innovations(
     drift: float,
     y: Vector,
     u: Matrix,
-    horizon: int,
+    response_time: int,
     breaks: Flags,
     noise: float,
     v: Vector,
@@ -118,7 +118,7 @@ def process_innovations(
     shape = processes[loaded].copy()
     shape[0] = 1.0
     discretise(shape, a, b)
-    return whiten(v, a, b, drift, horizon, breaks, noise)
+    return whiten(v, a, b, drift, response_time, breaks, noise)
 
 
 class Record(NamedTuple):
@@ -126,7 +126,7 @@ class Record(NamedTuple):
 
     y: Vector
     u: Matrix
-    horizon: int
+    response_time: int
     """The time scale, in samples, on which the model has to be right."""
 
 
@@ -147,9 +147,9 @@ def score(
         subtract_response(channel.a, channel.b, channel.delay, u, v)
     b = path.b if np.count_nonzero(path.b) else np.ones(1)
     breaks = np.zeros(len(v), dtype=np.bool_)
-    whiten(v.copy(), path.a, b, drift, record.horizon, breaks, noise)
-    earlier = whiten(v[:start].copy(), path.a, b, drift, record.horizon, breaks, 0.0)
-    log_variance, count = whiten(v, path.a, b, drift, record.horizon, breaks, 0.0)
+    whiten(v.copy(), path.a, b, drift, record.response_time, breaks, noise)
+    earlier = whiten(v[:start].copy(), path.a, b, drift, record.response_time, breaks, 0.0)
+    log_variance, count = whiten(v, path.a, b, drift, record.response_time, breaks, 0.0)
     energy, found = float(v[start:] @ v[start:]) / noise**2, count_breaks(breaks[start:])
     cost = (energy + log_variance - earlier[0]) / 2 + BREAK_COST * found
     return Score(cost if math.isfinite(cost) else math.inf, energy / max(count - earlier[1], 1), found)

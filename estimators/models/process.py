@@ -18,8 +18,8 @@ from estimators.models.model import Model
 SHORTEST_LAG, SHORTEST_PERIOD = 0.15, 0.15
 # A lag this long, in samples, is an integrator for any purpose of control.
 LONGEST_LAG = 2e4
-# Samples. Fewer than this say too little for any test that is made over a horizon.
-SHORTEST_HORIZON = 10
+# Samples. Fewer than this say too little for any test that is made over a response time.
+SHORTEST_RESPONSE_TIME = 10
 # A channel weaker than this share of its output's strongest does not set the loop's time scale.
 MINOR_CHANNEL = 0.3
 
@@ -58,9 +58,9 @@ def subtract_response(a: Vector, b: Vector, delay: int, u: Vector, v: Vector) ->
 
 
 @kernel
-def strength(a: Vector, b: Vector, horizon: int) -> float:
-    """The furthest a unit step moves the output within `horizon` samples of starting to."""
-    step, moved = np.ones(horizon + 2), np.zeros(horizon + 2)
+def strength(a: Vector, b: Vector, response_time: int) -> float:
+    """The furthest a unit step moves the output within `response_time` samples of starting to."""
+    step, moved = np.ones(response_time + 2), np.zeros(response_time + 2)
     step[0] = 0.0
     subtract_response(a, b, 0, step, moved)
     furthest = 1e-12
@@ -164,7 +164,7 @@ def loaded_channel(processes: list[Process], commands: int) -> int:
 
 
 def time_scale(processes: list[list[Process]], commands: int) -> int:
-    spans = [float(SHORTEST_HORIZON)]
+    spans = [float(SHORTEST_RESPONSE_TIME)]
     for row in processes:
         strengths = _strengths(row, commands)
         spans += [p.span for p, s in zip(row, strengths, strict=False) if s >= MINOR_CHANNEL * max(strengths)]

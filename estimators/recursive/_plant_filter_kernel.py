@@ -19,15 +19,15 @@ COLUMN, DELAY, TAPS, BOUNDS = range(4)
 # The rows of `load`: the filter's A, B and gain, then its covariance.
 LOAD_A, LOAD_B, GAIN, COVARIANCE = range(4)
 # The entries of `status`. The first five are settings.
-HORIZON, DRIFT, NOISE, LOADED, LOAD_STEPS = range(5)
+RESPONSE_TIME, DRIFT, NOISE, LOADED, LOAD_STEPS = range(5)
 NOW, LEVEL, LOST, FINDING, SMOOTHED, LAST_BREAK, EARLIER_BREAK = range(5, 12)
 QUEUED, POWER, EXCITED_UNTIL, WEIGHT, LEARNED, INNOVATION, EXCESS, STATUS_SIZE = range(12, 20)
 # The inputs excite the plant while their effect has this many times the noise's power. Under that, feedback
 # only mirrors the noise, and the data would teach the inverse of the controller.
 EXCITATION = 1.0
-# Horizons of excited samples that are remembered. Time at rest forgets nothing.
+# Response times of excited samples that are remembered. Time at rest forgets nothing.
 MEMORY = 32.0
-# Horizons over which the innovations' variance is taken.
+# Response times over which the innovations' variance is taken.
 EXCESS_SPAN = 1.5
 
 
@@ -62,7 +62,7 @@ def _regressor(
 
 @lean_kernel
 def _is_break(error: float, variance: float, status: Vector) -> bool:
-    if status[FINDING] or not status[LOAD_STEPS] or status[NOW] < status[LAST_BREAK] + status[HORIZON]:
+    if status[FINDING] or not status[LOAD_STEPS] or status[NOW] < status[LAST_BREAK] + status[RESPONSE_TIME]:
         return False
     standardised = error / (status[NOISE] * math.sqrt(variance))
     status[SMOOTHED] = load_filter.smooth(status[SMOOTHED], standardised)
@@ -73,19 +73,19 @@ def _is_break(error: float, variance: float, status: Vector) -> bool:
 def _learn(row: Vector, weights: Vector, edges: Indices, status: Vector, information: Matrix) -> None:
     """Take one whitened row. Whether it is learned from depends on past inputs alone, which keeps Peterka's
     natural conditions of control."""
-    horizon, error, effect = status[HORIZON], 0.0, 0.0
+    response_time, error, effect = status[RESPONSE_TIME], 0.0, 0.0
     for k in range(len(row)):
         error += weights[k] * row[k] / status[NOISE]
     for j in range(len(edges)):
         x = row[edges[j, COLUMN]]
         # An input of unknown effect is credited with a gain of 1.
         effect += (x if x else row[edges[j, COLUMN] + FIRST_TAP]) ** 2
-    status[EXCESS] += (error * error - status[EXCESS]) / (EXCESS_SPAN * horizon)
-    status[POWER] += (effect / status[NOISE] ** 2 - status[POWER]) * min(4 / horizon, 1.0)
+    status[EXCESS] += (error * error - status[EXCESS]) / (EXCESS_SPAN * response_time)
+    status[POWER] += (effect / status[NOISE] ** 2 - status[POWER]) * min(4 / response_time, 1.0)
     if status[POWER] > EXCITATION:
-        status[EXCITED_UNTIL] = status[NOW] + 2 * horizon
+        status[EXCITED_UNTIL] = status[NOW] + 2 * response_time
     if status[NOW] < status[EXCITED_UNTIL]:
-        kept = 1 - 1 / (MEMORY * horizon)
+        kept = 1 - 1 / (MEMORY * response_time)
         status[WEIGHT], status[LEARNED] = kept * status[WEIGHT] + 1, status[LEARNED] + 1
         for i in range(len(row)):
             for k in range(len(row)):

@@ -31,9 +31,9 @@ __all__ = ["BANDWIDTH", "ORDER", "PlantFilter", "PlantPosterior", "Structure"]
 
 # Samples that each tap averages, outwards from the nominal delay. Wide ones only have to find a new delay.
 TAP_WIDTHS = (1, 1, 1, 2, 3, 4, 6, 9, 13, 19, 28, 42, 63, 94, 141, 211)
-# Horizons beyond the nominal delay that the taps reach.
+# Response times beyond the nominal delay that the taps reach.
 REACH = 1.5
-# The loop's bandwidth, in radians a horizon.
+# The loop's bandwidth, in radians a response time.
 BANDWIDTH = 2.0
 
 
@@ -44,18 +44,18 @@ class Structure(NamedTuple):
     """The channel through which loads act."""
     drift: float
     noise: float
-    horizon: int
+    response_time: int
     load_steps: bool = True
     """Whether a large innovation is taken for a load step."""
 
 
-def _bounds(nominal: Model, horizon: int) -> list[int]:
+def _bounds(nominal: Model, response_time: int) -> list[int]:
     """The delays at which taps begin and end."""
     size = np.abs(nominal.b)
     centre = nominal.delay + round(float(size @ np.arange(len(size)) / size.sum())) if size.any() else 1
     offsets = np.cumsum(TAP_WIDTHS)
     bounds = np.concatenate((centre - offsets, [centre], centre + offsets))
-    return sorted(set(bounds.clip(1, centre + max(round(REACH * horizon), LONGEST_B)).tolist()))
+    return sorted(set(bounds.clip(1, centre + max(round(REACH * response_time), LONGEST_B)).tolist()))
 
 
 @dataclass(eq=False)
@@ -82,13 +82,13 @@ class PlantFilter:
 
     @classmethod
     def starting(cls, structure: Structure) -> Self:
-        nominal, horizon, inputs = structure.nominal, structure.horizon, len(structure.nominal)
-        bounds = [_bounds(channel, horizon) for channel in nominal]
+        nominal, response_time, inputs = structure.nominal, structure.response_time, len(structure.nominal)
+        bounds = [_bounds(channel, response_time) for channel in nominal]
         channels = np.zeros((inputs, k.B0 + max(len(channel.b) for channel in nominal)))
         edges = np.zeros((inputs, BOUNDS + max(map(len, bounds))), dtype=np.int64)
         size = 0
         for j, (channel, own) in enumerate(zip(nominal, bounds, strict=True)):
-            scale = channels[j, k.SCALE] = 1 / strength(channel.a, np.ones(1), horizon)
+            scale = channels[j, k.SCALE] = 1 / strength(channel.a, np.ones(1), response_time)
             channels[j, k.A0 :][: len(channel.a) - 1] = channel.a[1:]
             channels[j, k.B0 :][: len(channel.b)] = channel.b / scale
             edges[j, : BOUNDS + len(own)] = size, max(channel.delay, 1), len(own) - 1, *own
@@ -98,10 +98,16 @@ class PlantFilter:
         load[k.LOAD_A, :ORDER] = channels[structure.loaded, k.A0 : k.B0]
         load[k.LOAD_B, 0] = channels[structure.loaded, k.SCALE]
         status = np.zeros(k.STATUS_SIZE)
-        status[: k.NOW] = horizon, structure.drift, structure.noise, structure.loaded, structure.load_steps
+        status[: k.NOW] = (
+            response_time,
+            structure.drift,
+            structure.noise,
+            structure.loaded,
+            structure.load_steps,
+        )
         status[[k.LEVEL, k.INNOVATION]], status[[k.LOST, k.EXCESS]] = math.nan, 1
         status[[k.LAST_BREAK, k.EARLIER_BREAK]] = -math.inf
-        longest = int(edges[:, k.DELAY].max() + channels.shape[1] + REACH * horizon)
+        longest = int(edges[:, k.DELAY].max() + channels.shape[1] + REACH * response_time)
         return cls(
             structure,
             channels,
@@ -158,4 +164,4 @@ class PlantFilter:
             a0, bounds = np.append(1, channel[k.A0 : k.B0]), edges[BOUNDS : BOUNDS + edges[k.TAPS] + 1]
             layouts.append(ChannelLayout(nominal, a0, channel[k.SCALE], int(edges[COLUMN]), bounds))
         count = float(self.status[k.WEIGHT])
-        return solve(self.information, count, layouts, structure.noise, BANDWIDTH / structure.horizon)
+        return solve(self.information, count, layouts, structure.noise, BANDWIDTH / structure.response_time)

@@ -50,11 +50,11 @@ def along_ramp(working: float, target: float, step: float, lead: float) -> float
 
 def along_program(program: Program, output: int, lead: float, sample_time: float) -> float:
     """The look-ahead stops at a step, which `early_step` deals with, and at a segment that may wait."""
-    value, horizon = program.setpoint[output], 0.0 if program.waiting else lead * sample_time
+    value, response_time = program.setpoint[output], 0.0 if program.waiting else lead * sample_time
     for start, leg in program.ahead():
-        if start > horizon or (start > 0 and not leg.seconds):
+        if start > response_time or (start > 0 and not leg.seconds):
             break
-        value = leg.at(horizon - start)[output]
+        value = leg.at(response_time - start)[output]
         if leg.within < inf and leg.start == leg.end:
             break
     return value

@@ -21,7 +21,7 @@ LEAST_ROWS = 200
 # The indices are redone after this many new rows, which change them little.
 REFRESH_ROWS = 32
 # The plant's time scales that are left out after an upset, for its transient to pass.
-SETTLING_HORIZONS = 3
+SETTLING_RESPONSE_TIMES = 3
 # At a larger decay ratio, each swing is more than half the one before.
 OSCILLATING = 0.5
 
@@ -103,10 +103,10 @@ class Health:
         loop, estimate = self._loop, self._loop.tuner.supervisor.estimate
         if estimate is None or self._trend.written < LEAST_ROWS:
             return self._unknown
-        rows = _undisturbed(self._trend.latest(), SETTLING_HORIZONS * estimate.horizon)
+        rows = _undisturbed(self._trend.latest(), SETTLING_RESPONSE_TIMES * estimate.response_time)
         if len(rows) < LEAST_ROWS or (loop.driving and not rows["in_charge"][-1]):
             return self._unknown
-        seconds = int(rows["stride"][-1]) * loop.sample_time
+        seconds = int(rows["decimation"][-1]) * loop.sample_time
         errors = rows["measurement"].astype(np.float64) - np.nan_to_num(rows["setpoint"])
         indices = []
         for error, channels in zip(errors.T, estimate.model.channels, strict=True):
@@ -132,7 +132,7 @@ def _mean(values: Rows) -> Rows:
 def _undisturbed(rows: Rows, settling: int) -> Rows:
     """Those from `settling` rows after the last gap, handover or setpoint step."""
     upsets = np.zeros(len(rows) - 1, dtype=bool)
-    for name in ("gaps", "stride", "in_charge"):
+    for name in ("gaps", "decimation", "in_charge"):
         upsets |= rows[name][1:] != rows[name][:-1]
     steps = np.diff(np.nan_to_num(rows["setpoint"]), axis=0).any(axis=1)
     # A setpoint that is always on the move, as in a cascade, is part of the loop's ordinary load.

@@ -41,7 +41,7 @@ class GainEstimate(NamedTuple):
 
 
 class Trend:
-    """A row for each of the tuner's: one sample, or the mean of `stride` where the plant is much slower.
+    """A row for each of the tuner's: one sample, or the mean of `decimation` where the plant is much slower.
 
     Signals are shares of their ranges, which single precision holds well whatever the units.
     """
@@ -50,7 +50,7 @@ class Trend:
         self._loop = loop
         outputs, commands = len(loop.measurements), len(loop.actuators)
         self._layout = np.dtype(
-            [("time", "f8"), ("gaps", "u4"), ("stride", "u4"), ("in_charge", "?")]
+            [("time", "f8"), ("gaps", "u4"), ("decimation", "u4"), ("in_charge", "?")]
             + [(name, "f4", (outputs,)) for name in OUTPUT_COLUMNS]
             + [("command", "f4", (commands,))]
         )
@@ -83,7 +83,7 @@ class Trend:
         if tuner.after_gap:
             controller = None
         try:
-            if not self._single or tuner.history.stride > 1:
+            if not self._single or tuner.history.decimation > 1:
                 self._record_any(now, controller)
                 return
             # The usual loop, spelt out because lists would cost three times as much.
@@ -113,7 +113,7 @@ class Trend:
         for i, sensor in enumerate(sensors):
             sums[i] += sensor.value
         self._summed += 1
-        if history.collected and self._summed < history.stride:
+        if history.collected and self._summed < history.decimation:
             return
         count, self._sums, self._summed = self._summed, [0.0] * len(sums), 0
         commands = [each.command if each.command == each.command else each.applied for each in loop.actuators]
@@ -122,7 +122,7 @@ class Trend:
             self.written % ROWS * self._size,
             now,
             loop.event_log.gaps & 0xFFFFFFFF,
-            history.stride,
+            history.decimation,
             controller is not None and controller.in_charge,
             *[(value - s.low) / s.span for value, s in zip(loop.operator.setpoint, sensors, strict=True)],
             *[(total / count - s.low) / s.span for total, s in zip(sums, sensors, strict=True)],

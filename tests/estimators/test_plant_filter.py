@@ -19,32 +19,36 @@ SHAPES = {
 }
 
 
-def steps(rng, horizon, count=12):
-    return np.repeat(np.append(0, rng.uniform(0.05, 0.1, count) * (-1) ** np.arange(count)), 2 * horizon)
+def steps(rng, response_time, count=12):
+    return np.repeat(
+        np.append(0, rng.uniform(0.05, 0.1, count) * (-1) ** np.arange(count)), 2 * response_time
+    )
 
 
-def filtered(nominal, y, u, horizon, load_steps=True):
-    found = PlantFilter.starting(Structure(tuple(nominal), 0, horizon**-0.5, NOISE, horizon, load_steps))
+def filtered(nominal, y, u, response_time, load_steps=True):
+    found = PlantFilter.starting(
+        Structure(tuple(nominal), 0, response_time**-0.5, NOISE, response_time, load_steps)
+    )
     found.run(y, np.atleast_2d(u))
     return found
 
 
-def mismatch(model, plant, horizon):
-    ours, true = (each.frequency_response([2 / horizon])[0] for each in (model, plant.model()))
+def mismatch(model, plant, response_time):
+    ours, true = (each.frequency_response([2 / response_time])[0] for each in (model, plant.model()))
     return abs(ours / true - 1)
 
 
 def test_the_statistic_is_that_of_generalised_least_squares():
     """Against the dense covariance of noise, a wandering load and an unknown start."""
-    rng, horizon, model = np.random.default_rng(0), 18, PLANT.model()
+    rng, response_time, model = np.random.default_rng(0), 18, PLANT.model()
     u = steps(rng, 15, 3)[27:]
     y, count = model.simulate(u) + rng.normal(0, NOISE, len(u)), len(u)
     # The last rows are still queued, so the filter is given that many more.
-    found = filtered([model], np.append(y, y[-2:]), np.append(u, u[-2:]), horizon, False)
+    found = filtered([model], np.append(y, y[-2:]), np.append(u, u[-2:]), response_time, False)
 
-    scale, pulse = 1 / strength(model.a, np.ones(1), horizon), np.eye(count)[0]
+    scale, pulse = 1 / strength(model.a, np.ones(1), response_time), np.eye(count)[0]
     path = toeplitz(lfilter([0, 0, scale], np.convolve(model.a, [1, -1]), pulse), np.zeros(count))
-    covariance = np.eye(count) + path @ path.T / horizon
+    covariance = np.eye(count) + path @ path.T / response_time
     start = toeplitz(lfilter([1], np.convolve(model.a, [1, -1]), pulse), np.zeros(4))
     whitener = np.linalg.inv(np.linalg.cholesky(covariance))
     basis = np.linalg.qr(whitener @ start)[0]
@@ -60,15 +64,15 @@ def test_the_statistic_is_that_of_generalised_least_squares():
 @pytest.mark.parametrize(("gain", "pace"), [(1, 1), (0.3, 1), (1, 0.6), (0, 1.5)])
 def test_the_estimate_is_of_the_data_and_not_of_the_nominal_model(shape, gain, pace):
     plant, rng = SHAPES[shape], np.random.default_rng(1)
-    horizon = max(round(plant.span), 10)
-    u = steps(rng, horizon)
+    response_time = max(round(plant.span), 10)
+    u = steps(rng, response_time)
     y, channels = (
         plant.model().simulate(u) + rng.normal(0, NOISE, len(u)),
         [plant.changed(gain, pace).model()],
     )
     for _ in range(4):
-        channels = filtered(channels, y, u, horizon, False).posterior().channels
-    assert mismatch(channels[0], plant, horizon) < 0.04
+        channels = filtered(channels, y, u, response_time, False).posterior().channels
+    assert mismatch(channels[0], plant, response_time) < 0.04
 
 
 def test_the_intervals_cover_the_truth():

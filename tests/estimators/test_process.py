@@ -33,7 +33,7 @@ def experiment(process, seed=0, load=0.0, samples=400):
 
 
 def fitted(record, start, **options):
-    x = coordinates(start, 0.2, record.horizon)
+    x = coordinates(start, 0.2, record.response_time)
     fit = ProcessFit(
         record,
         x,

@@ -7,7 +7,7 @@ from estimators import ModelMatrix
 from estimators.jit import Vector
 from service.loop.stateful import Stateful
 from service.loop.tuner import LatestModel, SelfTuner, Source
-from service.loop.tuner.setup import Events
+from service.loop.tuner.events import Events
 
 
 class Strategy:

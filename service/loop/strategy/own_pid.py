@@ -7,21 +7,23 @@ import numpy as np
 
 from controllers import Margins, PidGains
 from estimators.jit import Vector
-from estimators.models.process import SHORTEST_HORIZON
+from estimators.models.process import SHORTEST_RESPONSE_TIME
 from service.loop.strategy.base import Layer, Strategy
 from service.loop.strategy.excitation import MOST_ROUNDS, Excitation
 from service.loop.strategy.pid import Pid
 from service.loop.strategy.shadow import Shadow
 from service.loop.strategy.trial import Trial
+from service.loop.tuner.events import Event
 
-# The evidence for a change of law is summed error, in units of the usual error over one horizon. The
+# The evidence for a change of law is summed error, in units of the usual error over one response time. The
 # self-tuned law must save this share of the PID's error, and then this much, doubled after each failure.
 MARGIN, PROOF, MOST_DOUBLINGS = 0.2, 4.0, 6
 # It hands back once it is this far behind, counted from its best moment.
 REGRET = 4.0
-# Horizons over which the usual error is averaged.
+# Response times over which the usual error is averaged.
 MEMORY = 200
-# A PID whose usual error is over this share of the range, after this many horizons, may really be unstable.
+# A PID whose usual error is over this share of the range, after this many response times, may really be
+# unstable.
 NOT_WORKING, SETTLING = 0.03, 30
 # The largest step of a retune, as a share of the excursion.
 RETUNE_STEP = 1 / 3
@@ -55,7 +57,9 @@ class OwnPid(Layer):
         super().__init__(inner)
         self.pid = Pid(gains, float(inner.tuner.setup.rates[0]))
         # A usual PID answers in about half its integral time.
-        response_time = round(max(gains.ti / 2 if gains.ti < inf else WITHOUT_INTEGRAL, SHORTEST_HORIZON))
+        response_time = round(
+            max(gains.ti / 2 if gains.ti < inf else WITHOUT_INTEGRAL, SHORTEST_RESPONSE_TIME)
+        )
         self._response_time = response_time
         self.excitation, self.trial = Excitation(gains.kp, response_time), Trial(response_time)
         self._calm = inner.tuner.setup.tuning.tolerance is not None
@@ -99,7 +103,7 @@ class OwnPid(Layer):
     @property
     def credible(self) -> bool:
         """A PID that holds the real plant refutes a model on which it would be unstable."""
-        settled = self._shadow is not None and self.samples > SETTLING * self._shadow.horizon
+        settled = self._shadow is not None and self.samples > SETTLING * self._shadow.response_time
         return not self.refuted and (self.stable or (settled and self.usual_error > NOT_WORKING))
 
     def _excite(self, aim: float, applied: float) -> float:
@@ -107,7 +111,7 @@ class OwnPid(Layer):
         wanted = tuner.may_probe and 0 < applied < 1 and not (excitation.rounds or self.credible)
         if wanted and excitation.is_affordable(abs(self.y - aim), tuner):
             excitation.start(1, tuner.setup.tuning.probe)
-            self.events.append(("probing", "The plant has not moved enough to show its model."))
+            self.events.append(Event("probing", "The plant has not moved enough to show its model."))
         return excitation.step(aim, applied, tuner) if excitation.rounds else 0.0
 
     def _compare(self, inputs: Vector, aim: float, ahead: Vector, command: float, judged: bool) -> None:
@@ -117,7 +121,7 @@ class OwnPid(Layer):
         if shadow is None or shadow.design is not regulator.design:
             self._shadow = Shadow(self.tuner, regulator, command)
             model = regulator.design.model.channels[0][0]
-            self.stable = self.pid.is_stable_on(model, self.tuner.stride)
+            self.stable = self.pid.is_stable_on(model, self.tuner.decimation)
             return
         if self.pid_in_charge and self.excitation.rounds:
             ahead = np.array([aim])
@@ -128,19 +132,19 @@ class OwnPid(Layer):
             shadow.command = self.pid.step(other, aim, shadow.command)
         # At the same limit, neither law has a say.
         if judged and not (command in (0, 1) and shadow.command == command):
-            self._weigh(abs(self.y - aim), abs(other - aim), shadow.horizon)
+            self._weigh(abs(self.y - aim), abs(other - aim), shadow.response_time)
 
-    def _weigh(self, error: float, other: float, horizon: float) -> None:
+    def _weigh(self, error: float, other: float, response_time: float) -> None:
         """A cumulative-sum test of the shadow's error against the real one."""
         self.samples += 1
-        self.usual_error += (error - self.usual_error) / min(self.samples, MEMORY * horizon)
+        self.usual_error += (error - self.usual_error) / min(self.samples, MEMORY * response_time)
         self.evidence = max(self.evidence + (1 - MARGIN * self.pid_in_charge) * error - other, 0.0)
         needed = PROOF * 2 ** min(self.failures, MOST_DOUBLINGS) if self.pid_in_charge else REGRET
         if self.pid_in_charge and not self.credible:
             self.evidence = 0.0
         elif self.pid_in_charge and self._calm:
             self._hand_over("there is a model to keep the tolerance with")
-        elif self.evidence <= needed * horizon * self.usual_error:
+        elif self.evidence <= needed * response_time * self.usual_error:
             return
         elif self.pid_in_charge:
             self._hand_over("it would have had clearly less error than the PID")
@@ -148,13 +152,13 @@ class OwnPid(Layer):
             self._hand_back("it would have had less error")
 
     def _hand_over(self, why: str) -> None:
-        self.events.append(("tuner_in_charge", f"The self-tuned law takes over: {why}."))
+        self.events.append(Event("tuner_in_charge", f"The self-tuned law takes over: {why}."))
         self.pid_in_charge, self.evidence, self._shadow = False, 0.0, None
         self.trial.begin()
         self.excitation.rounds = 0
 
     def _hand_back(self, why: str) -> None:
-        self.events.append(("pid_in_charge", f"The configured PID takes over again: {why}."))
+        self.events.append(Event("pid_in_charge", f"The configured PID takes over again: {why}."))
         self.pid_in_charge, self.evidence, self._shadow = True, 0.0, None
         self.failures += 1
         self.pid.resume(self.mean_command)

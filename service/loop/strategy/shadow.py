@@ -12,7 +12,7 @@ import numpy as np
 
 from controllers.state_space.regulator import Regulator
 from estimators.jit import Vector
-from estimators.models.process import SHORTEST_HORIZON, Process
+from estimators.models.process import SHORTEST_RESPONSE_TIME, Process
 from service.loop.stateful import Stateful
 from service.loop.tuner import SelfTuner
 
@@ -23,10 +23,14 @@ class Shadow(Stateful):
     STATE = ("command", "moves", "answers", "inputs", "sums", "summed")
 
     def __init__(self, tuner: SelfTuner, regulator: Regulator, command: float) -> None:
-        self.design, self._stride, self._rate = regulator.design, tuner.stride, float(tuner.setup.rates[0])
+        self.design, self._decimation, self._rate = (
+            regulator.design,
+            tuner.decimation,
+            float(tuner.setup.rates[0]),
+        )
         self._regulator = replace(regulator, states=regulator.states.copy(), signals=regulator.signals.copy())
-        process = Process.resembling(self.design.model.channels[0][0]).changed(1, self._stride)
-        self.horizon = max(process.span, SHORTEST_HORIZON * self._stride)
+        process = Process.resembling(self.design.model.channels[0][0]).changed(1, self._decimation)
+        self.response_time = max(process.span, SHORTEST_RESPONSE_TIME * self._decimation)
         """In samples."""
         model = process.model()
         self._a, self._b = model.a[1:].tolist(), model.b.tolist()
@@ -45,18 +49,18 @@ class Shadow(Stateful):
         return y + answer
 
     def regulate(self, y: float, inputs: Vector, setpoint: Vector) -> None:
-        """Set `command` by the self-tuned law, which works on the means of a stride."""
+        """Set `command` by the self-tuned law, which works on the means of a decimation."""
         known = zip(inputs[1:].tolist(), self.inputs[1:], strict=True)
         self.inputs = [self.command, *(held if isnan(value) else value for value, held in known)]
         self.sums = [total + value for total, value in zip(self.sums, (y, *self.inputs), strict=True)]
         self.summed += 1
-        if self.summed == self._stride:
+        if self.summed == self._decimation:
             row = np.array(self.sums) / self.summed
             self.sums, self.summed = [0.0] * len(row), 0
             self._regulator.predict(row[1:])
             wanted, rate = (
                 float(self._regulator.decide(row[:1], setpoint, row[1:])[0]),
-                self._rate * self._stride,
+                self._rate * self._decimation,
             )
             self.command = min(max(wanted, self.command - rate, 0.0), self.command + rate, 1.0)
 

@@ -20,7 +20,7 @@ from service.loop.changeover import OFF
 from service.loop.stateful import Stateful
 from service.loop.strategy.base import Strategy
 from service.loop.tuner import LatestModel, SelfTuner, Source
-from service.loop.tuner.setup import Events
+from service.loop.tuner.events import Event, Events
 
 # By side, raising and lowering: which way it moves the measurement.
 WAYS = (1, -1)
@@ -108,7 +108,7 @@ class SplitRange(Stateful, Strategy):
 
     def _turn_to(self, side: int) -> None:
         self.side, self.nearest, self.stalled = side, inf, 0
-        self.joining = self.tuner.stride if self.tuner.regulator else 0
+        self.joining = self.tuner.decimation if self.tuner.regulator else 0
 
     def _follow(self, signed: float) -> None:
         """Someone else has chosen the command, and so the side."""
@@ -142,7 +142,7 @@ class SplitRange(Stateful, Strategy):
     @property
     def events(self) -> Events:
         for each, name in zip(self._sides, self._names, strict=True):
-            self._events += [(kind, f"For {name}: {reason}") for kind, reason in each.events]
+            self._events += [Event(kind, f"For {name}: {reason}") for kind, reason in each.events]
             each.events.clear()
         return self._events
 
@@ -208,7 +208,7 @@ def _inputs(inputs: Vector, side: int) -> Vector:
 
 
 def _resampled(channel: Model, sample_time: float) -> Model:
-    """The two sides may run at different strides."""
+    """The two sides may run at different decimations."""
     if channel.sample_time == sample_time:
         return channel
     return Process.resembling(channel).changed(1, channel.sample_time / sample_time).model(sample_time)

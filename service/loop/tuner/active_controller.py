@@ -16,9 +16,9 @@ from estimators.jit import Vector, lean_kernel
 from service.loop.tuner.history import History
 from service.loop.tuner.monitors import Oscillation, SpikeScreen
 
-# Horizons of history on which a new design's observer catches up.
+# Response times of history on which a new design's observer catches up.
 CATCH_UP = 6
-# A handover's bumpless-transfer offset fades with a time constant of this share of the horizon.
+# A handover's bumpless-transfer offset fades with a time constant of this share of the response time.
 FADE = 0.15
 # Where several commands could do a job, they share it from here.
 MID_RANGE = 0.5
@@ -77,7 +77,7 @@ class ActiveController:
         history: History,
     ) -> Self:
         """Start in the state that the design would have reached by watching the recent past."""
-        rows = min(CATCH_UP * design.horizon, history.unbroken, history.length)
+        rows = min(CATCH_UP * design.response_time, history.unbroken, history.length)
         y, u = history.y[:, history.length - rows :].T.copy(), history.u[:, history.length - rows :].T.copy()
         level, inputs = (y[0], u[0]) if rows else (history.latest_y, history.latest_inputs)
         regulator = Regulator.at_rest(design, level, inputs, np.full(design.commands, MID_RANGE))
@@ -168,7 +168,7 @@ class ActiveController:
             if predictive := self.predictive:
                 failures, wanted = predictive.failures, predictive.command(regulator, setpoint, inputs)
                 self.solver_failed = predictive.failures > failures
-            fade = math.exp(-1 / (FADE * regulator.design.horizon)) if self.in_charge else 0.0
+            fade = math.exp(-1 / (FADE * regulator.design.response_time)) if self.in_charge else 0.0
             _hand_over(wanted, inputs, self.offset, fade, self.command)
         self.in_charge = setpoint is not None
         return self.command

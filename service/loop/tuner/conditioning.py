@@ -44,9 +44,9 @@ class OutputConditioning:
         self.state[SENT] = applied + self.state[TRIM]
         return not mismatch <= MOST_TRIM
 
-    def send(self, target: Vector, applied: Vector, rates: Vector, stride: int) -> Vector:
+    def send(self, target: Vector, applied: Vector, rates: Vector, decimation: int) -> Vector:
         command = np.empty(len(target))
-        _condition(self.state, target, applied, rates, 1 / (TRIM_ROWS * stride), command)
+        _condition(self.state, target, applied, rates, 1 / (TRIM_ROWS * decimation), command)
         return command
 
 

@@ -41,11 +41,11 @@ def weight_search(setup: Setup, estimate: ModelEstimate, noise: Vector, detuning
     return WeightSearch(
         model=estimate.model,
         commands=setup.commands,
-        horizon=estimate.horizon,
+        response_time=estimate.response_time,
         limits=limits(speed, unexplained, estimate.uncertainty, detuning),
         noise=noise / noise.max(),
-        thrift=_at(speed, MOVE_SUPPRESSION)
+        move_suppression=_at(speed, MOVE_SUPPRESSION)
         * 10**detuning
         * (1 + 20 * max(estimate.uncertainty - ORDINARY_UNCERTAINTY, 0)),
-        rate=np.minimum(setup.rates * estimate.stride, 1.0),
+        rate=np.minimum(setup.rates * estimate.decimation, 1.0),
     )

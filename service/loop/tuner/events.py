@@ -12,15 +12,20 @@ Kind = Literal[
     "model_refused",
     "model_scheduled",
     "no_response",
+    "pid_in_charge",
     "probing",
     "recovered",
     "redesigned",
     "relearning",
     "rolled_back",
     "solver_failed",
+    "tuner_in_charge",
 ]
 
 
 class Event(NamedTuple):
     kind: Kind
     reason: str
+
+
+Events = list[Event]

@@ -5,14 +5,14 @@ from typing import Self
 
 from service.loop.tuner.history import History
 
-# In two horizons, white noise usually spans under USUAL_NOISE deviations, and never BEYOND_NOISE.
+# In two response times, white noise usually spans under USUAL_NOISE deviations, and never BEYOND_NOISE.
 USUAL_NOISE, BEYOND_NOISE = 6.0, 8.0
 # Filtered noise, cycling loads and sticky valves span more. Feedback mirrors them, so a fit would
 # take them for the plant. Where they dominate, a movement must be this many times the usual span.
 BEYOND_USUAL = 4.0
 # The usual span rises and falls by these factors at each look, and so settles at the lowest quarter.
 RISE, FALL = 1.04, 0.89
-# For this many horizons after the plant is driven, its movement is not taken to be usual.
+# For this many response times after the plant is driven, its movement is not taken to be usual.
 DRIVEN = 4
 # As shares of range: the least change of setpoint that drives the plant, and the least move of an input.
 SETPOINT_CHANGE, INPUT_MOVE = 0.005, 0.05
@@ -33,14 +33,14 @@ class ExcitationMonitor:
     def starting(cls, outputs: int) -> Self:
         return cls([0.0] * outputs, [0.0] * outputs)
 
-    def look(self, history: History, horizon: int, setpoint: list[float] | None) -> None:
-        """Judge the last two horizons. Without a setpoint, someone else has the commands."""
-        spans, noise = history.spans(2 * horizon).tolist(), history.noise.tolist()
+    def look(self, history: History, response_time: int, setpoint: list[float] | None) -> None:
+        """Judge the last two response times. Without a setpoint, someone else has the commands."""
+        spans, noise = history.spans(2 * response_time).tolist(), history.noise.tolist()
         driving = spans[history.outputs + (history.commands if setpoint else 0) :]
         moved = any(abs(a - b) > SETPOINT_CHANGE for a, b in zip(setpoint or (), self.setpoint, strict=False))
         if moved or max(driving, default=0) > INPUT_MOVE:
-            self.setpoint, self.driven_until = setpoint or self.setpoint, history.now + DRIVEN * horizon
-        self.disturbed, self.excited, self.next_look = False, False, history.now + horizon // 2
+            self.setpoint, self.driven_until = setpoint or self.setpoint, history.now + DRIVEN * response_time
+        self.disturbed, self.excited, self.next_look = False, False, history.now + response_time // 2
         for i, usual in enumerate(self.usual):
             if history.now >= self.driven_until:
                 self.usual[i] = max(usual * (RISE if spans[i] > usual else FALL), min(4 * noise[i], spans[i]))

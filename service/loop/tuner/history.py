@@ -108,7 +108,7 @@ def _spans(rows: Matrix, count: int, start: int, stop: int) -> Vector:
 
 @dataclass(eq=False)
 class History:
-    """A row is the mean of `stride` samples: the outputs, and the inputs that followed them."""
+    """A row is the mean of `decimation` samples: the outputs, and the inputs that followed them."""
 
     outputs: int
     commands: int
@@ -118,7 +118,7 @@ class History:
     noise: Vector
     explained: Vector
     """The noise that the latest fit found. A plant that moves as fast as noise passes for it otherwise."""
-    stride: int = 1
+    decimation: int = 1
     explained_at: int = 0
     collected: int = 0
     length: int = 0
@@ -135,11 +135,17 @@ class History:
         self.earlier_y, self.earlier_u = self.edge[EARLIER, :outputs], self.edge[EARLIER, outputs:]
 
     @classmethod
-    def empty(cls, outputs: int, commands: int, inputs: int, stride: int = 1) -> Self:
+    def empty(cls, outputs: int, commands: int, inputs: int, decimation: int = 1) -> Self:
         rows, edge = np.zeros((2 * outputs + inputs, CAPACITY)), np.zeros((5, outputs + inputs))
         edge[[HELD, LATEST]] = 0.5
         return cls(
-            outputs, commands, rows, edge, np.full(outputs, UNMEASURED), np.full(outputs, UNMEASURED), stride
+            outputs,
+            commands,
+            rows,
+            edge,
+            np.full(outputs, UNMEASURED),
+            np.full(outputs, UNMEASURED),
+            decimation,
         )
 
     @property
@@ -172,7 +178,7 @@ class History:
     def add(self, y: Vector, inputs: Vector, learn: bool) -> bool:
         """Take one sample. True if it completed a row."""
         self.collected += 1
-        if self.collected < self.stride:
+        if self.collected < self.decimation:
             _collect(y, inputs, self.edge)
             return False
         if self.length == CAPACITY:
@@ -201,7 +207,7 @@ class History:
         if self.now - self.explained_at < NOISE_ROWS:
             np.minimum(self.noise, EXPLAINED_MARGIN * self.explained, out=self.noise)
 
-    def double_stride(self) -> None:
+    def merge_rows(self) -> None:
         """Merge the rows in pairs."""
         kept, heard = self.rows[:, self.length % 2 : self.length], slice(-self.outputs, None)
         first, second = kept[:, ::2], kept[:, 1::2]
@@ -211,10 +217,14 @@ class History:
         merged[heard] = np.where(np.isnan(merged[heard]), np.fmax(first[heard], second[heard]), merged[heard])
         self.length = merged.shape[1]
         self.rows[:, : self.length] = merged
-        self.stride, self.unbroken, self.blind = 2 * self.stride, self.unbroken // 2, (self.blind + 1) // 2
+        self.decimation, self.unbroken, self.blind = (
+            2 * self.decimation,
+            self.unbroken // 2,
+            (self.blind + 1) // 2,
+        )
         self._measure_noise()
 
-    def records(self, rows: int, lead: int, horizon: int) -> list[Record]:
+    def records(self, rows: int, lead: int, response_time: int) -> list[Record]:
         """Each output's last `rows` rows, after up to `lead` rows in which only the inputs are given."""
         start = max(self.length - rows - lead, 0)
         u, heard = self.u[:, start:].copy(), self.heard[:, start:].copy()
@@ -222,4 +232,4 @@ class History:
         if self.now > self.length:
             unseen = max(unseen, lead)
         heard[:, :unseen] = np.nan
-        return [Record(y, u, horizon) for y in heard]
+        return [Record(y, u, response_time) for y in heard]

@@ -8,32 +8,33 @@ import numpy as np
 
 from estimators.batch.process_likelihood import Record
 from estimators.jit import Vector
-from estimators.models.process import SHORTEST_HORIZON, Process, time_scale
+from estimators.models.process import SHORTEST_RESPONSE_TIME, Process, time_scale
 from service.loop.tuner import validation
-from service.loop.tuner.events import Event
+from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import CAPACITY, History
-from service.loop.tuner.model_estimate import LONGEST_HORIZON, ModelEstimate, process_model
+from service.loop.tuner.model_estimate import LONGEST_RESPONSE_TIME, ModelEstimate, process_model
 from service.loop.tuner.named_estimator import NamedEstimator, shortest_delay
 from service.loop.tuner.recursive_estimator import RUN_IN, LatestModel, RecursiveEstimator
 from service.loop.tuner.refit import Purpose, Refit, has_moved
 from service.loop.tuner.restarts import Restarts
-from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.setup import Setup
 from service.loop.tuner.validation import Candidate
 
 # Rows before a first model is sought: ten for each number that it has.
 FEWEST_ROWS = 64
 # Every other attempt takes only this many, since older ones may be of a start-up or an idle actuator.
 RECENT_ROWS = 384
-# With nothing known, the data are taken to span this many horizons.
+# With nothing known, the data are taken to span this many response times.
 FIRST_SPAN = 16
-# Horizons for which a first candidate is not replaced, so that it gets its test.
+# Response times for which a first candidate is not replaced, so that it gets its test.
 FIRST_LIFETIME = 6
-# In horizons: the data after a change, the most for a renewal, and the most that test a candidate.
+# In response times: the data after a change, the most for a renewal, and the most that test a candidate.
 CHANGE_WINDOW, RENEWAL_WINDOW, TEST_WINDOW = 10, 64, 24
-# In horizons: how long a change may go unnoticed, and how long a transient may last before it is summed up.
+# In response times: how long a change may go unnoticed, and how long a transient may last before it is summed
+# up.
 ONSET, LONG_TRANSIENT = 4, 8
-# Each search that finds no change puts off the next by half a horizon more, up to this many times.
+# Each search that finds no change puts off the next by half a response time more, up to this many times.
 MOST_BACK_OFF = 4
 # The structure is renewed each time that the data since the last change have grown by this factor.
 RENEWAL_GROWTH = 1.5
@@ -98,7 +99,7 @@ class Learner:
 
     def gap(self, present: ModelEstimate | None) -> None:
         if self.history.length:
-            self.history.gap(self.horizon(present))
+            self.history.gap(self.response_time(present))
 
     def latest_model(self) -> LatestModel | None:
         if self.named:
@@ -106,9 +107,9 @@ class Learner:
             return LatestModel(model, np.full(model.shape, np.nan))
         return self.estimator.latest() if self.estimator else None
 
-    def horizon(self, present: ModelEstimate | None) -> int:
+    def response_time(self, present: ModelEstimate | None) -> int:
         known = present or (self.candidate and self.candidate.estimate)
-        return known.horizon if known else SHORTEST_HORIZON
+        return known.response_time if known else SHORTEST_RESPONSE_TIME
 
     def abandon(self) -> None:
         self.candidate = self.search = None
@@ -119,7 +120,7 @@ class Learner:
         self.refusals = []
         since = candidate.since if candidate else self.history.now
         if candidate is None or candidate.changed:
-            self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.horizon, 0
+            self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.response_time, 0
         if since is None:
             if self.estimator and validation.difference(estimate, self.estimator.nominal) < STALE_STRUCTURE:
                 return
@@ -133,7 +134,7 @@ class Learner:
     def _tell_named(self, estimate: ModelEstimate) -> None:
         named, delay = self.named, shortest_delay(estimate)
         if named and (
-            named.stride != self.history.stride or named.delay is None or abs(named.delay - delay) > 1
+            named.decimation != self.history.decimation or named.delay is None or abs(named.delay - delay) > 1
         ):
             self.named = NamedEstimator.restarted(self.setup, self.history, delay)
 
@@ -162,10 +163,12 @@ class Learner:
             self.events.append(Event("model_refused", reason))
 
     def _candidate_age(self) -> float:
-        """In horizons."""
+        """In response times."""
         candidate = self.candidate
         return (
-            (self.history.now - candidate.fitted_at) / candidate.estimate.horizon if candidate else math.inf
+            (self.history.now - candidate.fitted_at) / candidate.estimate.response_time
+            if candidate
+            else math.inf
         )
 
     def _judge(self, candidate: Candidate, present: ModelEstimate | None) -> Candidate | None:
@@ -173,7 +176,7 @@ class Learner:
         if not (excitation.excited if present else self._candidate_age() >= validation.FIRST_TEST):
             return None
         window = ONSET if excitation.disturbed else TEST_WINDOW
-        since = max(candidate.fitted_at, self.history.now - window * estimate.horizon)
+        since = max(candidate.fitted_at, self.history.now - window * estimate.response_time)
         candidate.won = validation.evidence_since(since, estimate, present, self.history)
         found = candidate.inherited + candidate.won
         if found > validation.threshold(estimate, present) + self.chance:
@@ -186,18 +189,18 @@ class Learner:
 
     def _review(self, estimator: RecursiveEstimator, present: ModelEstimate) -> None:
         """Look for a change while the innovations are large, and sum up when a transient is over."""
-        now, horizon, excited = self.history.now, present.horizon, self.excitation.excited
+        now, response_time, excited = self.history.now, present.response_time, self.excitation.excited
         if excited:
             self.moving_since = self.moving_since or now
-            rested = now >= self.searched_at + min(self.fruitless, MOST_BACK_OFF) * horizon // 2
+            rested = now >= self.searched_at + min(self.fruitless, MOST_BACK_OFF) * response_time // 2
             if rested and estimator.mispredicts(now < self.excitation.driven_until):
                 self.suspect_since = self.suspect_since or now
-                self._seek("change", self._change_window(horizon), present)
+                self._seek("change", self._change_window(response_time), present)
                 return
-        if self.moving_since and (not excited or now - self.moving_since > LONG_TRANSIENT * horizon):
+        if self.moving_since and (not excited or now - self.moving_since > LONG_TRANSIENT * response_time):
             proposed = self._follow_drift(estimator, present)
             if self.suspect_since:
-                self._seek("transient", self._change_window(horizon), present)
+                self._seek("transient", self._change_window(response_time), present)
             elif not proposed:
                 self._renew(present)
             self.moving_since = None
@@ -210,10 +213,12 @@ class Learner:
         changed = self.suspect_since or (self.candidate and self.candidate.changed)
         return bool(self.moving_since and not self.excitation.excited and not changed)
 
-    def _change_window(self, horizon: int) -> int:
+    def _change_window(self, response_time: int) -> int:
         """Rows from well before the first misprediction may be of the old plant, and are left out."""
-        suspect = self.history.now - self.suspect_since + ONSET * horizon if self.suspect_since else CAPACITY
-        return min(suspect, CHANGE_WINDOW * horizon)
+        suspect = (
+            self.history.now - self.suspect_since + ONSET * response_time if self.suspect_since else CAPACITY
+        )
+        return min(suspect, CHANGE_WINDOW * response_time)
 
     def _follow_drift(self, estimator: RecursiveEstimator, present: ModelEstimate) -> bool:
         """Propose the estimate as it stands."""
@@ -221,7 +226,7 @@ class Learner:
         if not (self._may_look_back() and (estimate := estimator.estimate())):
             return False
         self.searched_at = self.history.now
-        rows = min(self.history.now - self.unchanged_since, RENEWAL_WINDOW * present.horizon)
+        rows = min(self.history.now - self.unchanged_since, RENEWAL_WINDOW * present.response_time)
         return self._propose([estimate], self._records(rows, present), present, None)
 
     def _may_look_back(self) -> bool:
@@ -233,11 +238,11 @@ class Learner:
         history = self.history
         elapsed = history.now - self.unchanged_since
         if self._may_look_back() and elapsed > max(
-            CHANGE_WINDOW * present.horizon, RENEWAL_GROWTH * self.renewed_rows
+            CHANGE_WINDOW * present.response_time, RENEWAL_GROWTH * self.renewed_rows
         ):
             self.renewed_rows, poor = elapsed, (history.explained > POOR_FIT * history.noise).any()
             self._seek(
-                "shape" if poor else "renewal", min(elapsed, RENEWAL_WINDOW * present.horizon), present
+                "shape" if poor else "renewal", min(elapsed, RENEWAL_WINDOW * present.response_time), present
             )
 
     def _seek_first_model(self) -> None:
@@ -247,10 +252,12 @@ class Learner:
         if enough and all(has_moved(u) for u in history.u[: setup.commands]):
             self.attempts += 1
             rows = self._first_window
-            horizon = max(rows // FIRST_SPAN, SHORTEST_HORIZON)
-            unknown = [[Process(0.0, horizon, horizon / 8)] * setup.inputs for _ in range(setup.outputs)]
-            model, drift = process_model(unknown, setup.sample_time * history.stride), horizon**-0.5
-            shape = setup.commands, history.stride, horizon, np.full(setup.outputs, drift)
+            response_time = max(rows // FIRST_SPAN, SHORTEST_RESPONSE_TIME)
+            unknown = [
+                [Process(0.0, response_time, response_time / 8)] * setup.inputs for _ in range(setup.outputs)
+            ]
+            model, drift = process_model(unknown, setup.sample_time * history.decimation), response_time**-0.5
+            shape = setup.commands, history.decimation, response_time, np.full(setup.outputs, drift)
             self._seek(
                 "initial", rows, ModelEstimate(model, unknown, *shape, history.noise, math.inf, "batch")
             )
@@ -260,7 +267,7 @@ class Learner:
         return min(self.history.length, CAPACITY if self.attempts % 2 else RECENT_ROWS)
 
     def _records(self, rows: int, estimate: ModelEstimate) -> list[Record]:
-        return self.history.records(rows, RUN_IN * estimate.horizon, estimate.horizon)
+        return self.history.records(rows, RUN_IN * estimate.response_time, estimate.response_time)
 
     def _seek(self, purpose: Purpose, rows: int, start: ModelEstimate) -> None:
         history, records = self.history, self._records(rows, start)
@@ -293,23 +300,23 @@ class Learner:
     def _seek_at_own_pace(self, initial: ModelEstimate) -> None:
         """The first search finds the time scale. Merge rows to suit it, and search again."""
         history, processes = self.history, initial.processes
-        while time_scale(processes, initial.commands) > LONGEST_HORIZON:
+        while time_scale(processes, initial.commands) > LONGEST_RESPONSE_TIME:
             if history.length < 2 * FEWEST_ROWS or not initial.uncertainty < 1:
                 break
-            history.double_stride()
+            history.merge_rows()
             processes = [[p.changed(1, 0.5) for p in row] for row in processes]
             self.candidate = self.estimator = None
         start = initial.with_model(
-            process_model(processes, self.setup.sample_time * history.stride), processes
+            process_model(processes, self.setup.sample_time * history.decimation), processes
         )
         self._tell_named(start)
         if all(any(process.gain for process in row) for row in processes):
-            horizon = max(min(start.horizon, history.length // 3), SHORTEST_HORIZON)
-            drift = np.full(len(processes), horizon**-0.5)
+            response_time = max(min(start.response_time, history.length // 3), SHORTEST_RESPONSE_TIME)
+            drift = np.full(len(processes), response_time**-0.5)
             self._seek(
                 "first",
                 self._first_window,
-                replace(start, stride=history.stride, horizon=horizon, drift=drift),
+                replace(start, decimation=history.decimation, response_time=response_time, drift=drift),
             )
 
     def _propose(

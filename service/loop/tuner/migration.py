@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from service.loop.tuner import schema
-from service.loop.tuner.events import Event
+from service.loop.tuner.events import Event, Events
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.monitors import Oscillation, SpikeScreen
 from service.loop.tuner.named_estimator import NamedEstimator
-from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Supervisor
 from service.loop.tuner.validation import Candidate
@@ -79,7 +79,11 @@ def from_version_1(stored: dict[str, Any], setup: Setup, events: Events) -> Tune
     if redesign := was.redesign:
         event, candidate = Event(*redesign.event) if redesign.event else None, None
         if event and event.kind == "model_adopted":
-            since = history.now - 2 * redesign.belief.horizon if redesign.changed else learner.unchanged_since
+            since = (
+                history.now - 2 * redesign.belief.response_time
+                if redesign.changed
+                else learner.unchanged_since
+            )
             candidate = Candidate(redesign.belief, since, history.now, 0.0, redesign.changed)
         supervisor.design_for(redesign.belief, history, event, candidate).hold = redesign.hold
     conditions = Conditions(old.frozen, old.in_control, old.inhibited, old.blind)

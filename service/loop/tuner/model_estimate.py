@@ -13,8 +13,8 @@ from estimators.models.process import Process, frequency_response, loaded_channe
 
 Source = Literal["recursive", "batch", "file"]
 
-# Rows. A plant slower than this is sampled needlessly fast, and is run at a longer stride.
-LONGEST_HORIZON = 64
+# Rows. A plant slower than this is sampled needlessly fast, and is run at a longer decimation.
+LONGEST_RESPONSE_TIME = 64
 # A given model keeps its own sample time up to this many times that, and if it is within this share of a row.
 GIVEN_SLACK, SAME_SAMPLE_TIME = 1.5, 0.02
 # What is assumed of a given model: the noise, as a share of the range, and its relative error.
@@ -22,11 +22,11 @@ GIVEN_NOISE, GIVEN_UNCERTAINTY = 0.002, 0.05
 
 
 def _with_noise(
-    channels: tuple[Model, ...], path: Model, drift: float, noise: float, horizon: int
+    channels: tuple[Model, ...], path: Model, drift: float, noise: float, response_time: int
 ) -> tuple[Model, ...]:
     """Give each channel the C/D that equals sensor noise plus a wandering load through `path`."""
     d = np.convolve(path.a, [1, -1])
-    b = np.pad(path.b, (0, len(d) - len(path.b))) * drift / strength(path.a, path.b, horizon)
+    b = np.pad(path.b, (0, len(d) - len(path.b))) * drift / strength(path.a, path.b, response_time)
     spectrum = np.correlate(d, d, "full") + np.correlate(b, b, "full")
     c = np.real(np.poly(sorted(np.roots(spectrum), key=abs)[: len(d) - 1]))
     variance = noise**2 * spectrum[len(d) - 1] / (c @ c)
@@ -47,8 +47,8 @@ class ModelEstimate:
     processes: list[list[Process]]
     """The same plant as gain, lags and delay, or nearly so."""
     commands: int
-    stride: int
-    horizon: int
+    decimation: int
+    response_time: int
     drift: Vector
     """Of each output's load: its step a row, in noise deviations."""
     noise: Vector
@@ -60,25 +60,29 @@ class ModelEstimate:
     def given(cls, model: ModelMatrix, commands: int, sample_time: float, source: Source = "file") -> Self:
         """Take a model from elsewhere, resampled if its own sample time does not suit."""
         processes, ratio = process_forms(model), model.sample_time / sample_time
-        stride = max(round(ratio), 1)
-        while time_scale(processes, commands) * ratio / stride > GIVEN_SLACK * LONGEST_HORIZON:
-            stride *= 2
-        if abs(ratio / stride - 1) > SAME_SAMPLE_TIME:
-            processes = [[p.changed(1, ratio / stride) for p in row] for row in processes]
-            model = process_model(processes, sample_time * stride)
-        horizon = time_scale(processes, commands)
+        decimation = max(round(ratio), 1)
+        while time_scale(processes, commands) * ratio / decimation > GIVEN_SLACK * LONGEST_RESPONSE_TIME:
+            decimation *= 2
+        if abs(ratio / decimation - 1) > SAME_SAMPLE_TIME:
+            processes = [[p.changed(1, ratio / decimation) for p in row] for row in processes]
+            model = process_model(processes, sample_time * decimation)
+        response_time = time_scale(processes, commands)
         noise = np.array([max(row[0].variance ** 0.5, GIVEN_NOISE) for row in model.channels])
-        drift = np.full(len(noise), horizon**-0.5)
-        return cls(model, processes, commands, stride, horizon, drift, noise, GIVEN_UNCERTAINTY, source)
+        drift = np.full(len(noise), response_time**-0.5)
+        return cls(
+            model, processes, commands, decimation, response_time, drift, noise, GIVEN_UNCERTAINTY, source
+        )
 
     def with_model(self, model: ModelMatrix, processes: list[list[Process]] | None = None) -> Self:
         processes = processes or process_forms(model)
-        return replace(self, model=model, processes=processes, horizon=time_scale(processes, self.commands))
+        return replace(
+            self, model=model, processes=processes, response_time=time_scale(processes, self.commands)
+        )
 
     def with_noise_model(self) -> Self:
         """With the C/D that the polynomial designs need."""
         rows = zip(self.model.channels, self.load_paths, self.drift, self.noise, strict=True)
-        return replace(self, model=ModelMatrix(tuple(_with_noise(*row, self.horizon) for row in rows)))
+        return replace(self, model=ModelMatrix(tuple(_with_noise(*row, self.response_time) for row in rows)))
 
     @cached_property
     def load_paths(self) -> list[Model]:

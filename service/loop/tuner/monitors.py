@@ -19,7 +19,7 @@ SWINGS, VIOLENT_SWINGS, VIOLENT = 5, 2, 0.1
 GROWING_SWINGS, GROWTH = 3, 1.3
 # A loop that rings keeps time. Half cycles that differ by more than this factor are separate upsets.
 IRREGULAR = 2.5
-# Horizons. The loop cannot make a longer half cycle than this.
+# Response times. The loop cannot make a longer half cycle than this.
 SLOWEST_SWING = 4
 # Verdicts, in rising order.
 NO_ALARM, STEADY, GROWING, WILD = range(4)
@@ -29,7 +29,7 @@ SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM, LAST_AGE = range(
 
 @lean_kernel
 def _follow(
-    state: Matrix, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, horizon: int
+    state: Matrix, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, response_time: int
 ) -> int:
     severity = NO_ALARM
     for i in range(len(y)):
@@ -52,7 +52,7 @@ def _follow(
             own[SIDE], own[AGE] = math.copysign(1, own[SMOOTH]), 0
         own[PEAK] = max(own[PEAK], size)
         # Upsets with a rest between them, or slower than the loop could make them, come from outside.
-        if own[CALM] > horizon or own[AGE] > SLOWEST_SWING * horizon:
+        if own[CALM] > response_time or own[AGE] > SLOWEST_SWING * response_time:
             for k in range(SIDE, len(own)):
                 own[k] = 0.0
     return severity
@@ -71,9 +71,11 @@ class Oscillation:
     def reset(self) -> None:
         self.state[:] = 0
 
-    def severity(self, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, horizon: int) -> int:
+    def severity(
+        self, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, response_time: int
+    ) -> int:
         """Take one sample, and give a verdict. Swings up to `tolerated` do not count."""
-        return _follow(self.state, y, trajectory, noise, tolerated, horizon)
+        return _follow(self.state, y, trajectory, noise, tolerated, response_time)
 
     @property
     def amplitude(self) -> Vector:

@@ -24,22 +24,24 @@ def shortest_delay(estimate: ModelEstimate) -> int:
 @dataclass(eq=False)
 class NamedEstimator:
     estimator: Estimator
-    stride: int
+    decimation: int
     delay: int | None
     """Where it was told to look for the delay."""
 
     @classmethod
-    def built(cls, setup: Setup, stride: int, delay: int | None, state: dict[str, Any] | None = None) -> Self:
-        seconds = setup.sample_time * stride
-        estimator = build_estimator(setup.estimator, setup.outputs, setup.inputs, seconds, delay, stride)
+    def built(
+        cls, setup: Setup, decimation: int, delay: int | None, state: dict[str, Any] | None = None
+    ) -> Self:
+        seconds = setup.sample_time * decimation
+        estimator = build_estimator(setup.estimator, setup.outputs, setup.inputs, seconds, delay, decimation)
         if state:
             estimator.restore(state)
-        return cls(estimator, stride, delay)
+        return cls(estimator, decimation, delay)
 
     @classmethod
     def restarted(cls, setup: Setup, history: History, delay: int | None) -> Self:
         """From no knowledge, and caught up on the last rows."""
-        named = cls.built(setup, history.stride, delay)
+        named = cls.built(setup, history.decimation, delay)
         # The newest row's commands are not known yet.
         y, u = history.heard[:, -CATCH_UP:-1].T, history.u[:, -CATCH_UP:-1].T
         if len(y):

@@ -10,10 +10,11 @@ from service.loop.tuner.setup import Setup
 
 # A probe is worth its error only for a change of this share, backed by this much log-likelihood.
 WORTHWHILE_CHANGE, WORTHWHILE_EVIDENCE = 0.2, 15.0
-# Horizons without movement after which none is expected soon, and horizons that each output is nudged for.
+# Response times without movement after which none is expected soon, and response times that each output is
+# nudged for.
 PATIENCE, DURATION = 1, 2
 # Probes cost error, and a plant that no model suits would ask for ever: so many at once, then one
-# in so many horizons.
+# in so many response times.
 BURST, SPACING = 3, 200
 # A nudge of this many noise deviations is enough.
 DEVIATIONS = 5.0
@@ -34,8 +35,12 @@ class Probe:
         if self.size or candidate is None or candidate.probed or candidate.evidence < WORTHWHILE_EVIDENCE:
             return False
         # Among disturbances a nudge would be lost, and the test would be of them.
-        still = now - max(excitation.excited_at, candidate.fitted_at) >= PATIENCE * present.horizon
-        if excitation.disturbed or not still or self.paid_at > now + (BURST - 1) * SPACING * present.horizon:
+        still = now - max(excitation.excited_at, candidate.fitted_at) >= PATIENCE * present.response_time
+        if (
+            excitation.disturbed
+            or not still
+            or self.paid_at > now + (BURST - 1) * SPACING * present.response_time
+        ):
             return False
         candidate.probed = True
         # A probe says nothing about a disturbance's effect.
@@ -43,8 +48,8 @@ class Probe:
             return False
         # Half the allowance, since the plant may answer twice as strongly as the model says.
         self.size = min(learner.setup.tuning.probe / 2, DEVIATIONS * float(learner.history.noise.max()))
-        self.dwell, self.age = DURATION * present.horizon, 0
-        self.paid_at = max(self.paid_at, now) + SPACING * present.horizon
+        self.dwell, self.age = DURATION * present.response_time, 0
+        self.paid_at = max(self.paid_at, now) + SPACING * present.response_time
         return self.size > 0
 
     def nudge(self, setpoint: Vector, setup: Setup) -> Vector:

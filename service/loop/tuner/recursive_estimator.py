@@ -14,11 +14,11 @@ from estimators.recursive.plant_filter import BANDWIDTH, ORDER, PlantFilter, Pla
 from service.loop.tuner.history import UNMEASURED, History
 from service.loop.tuner.model_estimate import ModelEstimate
 
-# Horizons of inputs, before the first reading that is learned from, on which the filters run in.
+# Response times of inputs, before the first reading that is learned from, on which the filters run in.
 RUN_IN = 3
 # Standard errors by which the innovations' variance must exceed the noise's to suggest a change.
 MISPREDICTION = 4.0
-# Horizons within which a second load step is likelier to be a wrong model.
+# Response times within which a second load step is likelier to be a wrong model.
 BETWEEN_LOADS = 3
 TINY = 1e-12
 
@@ -36,7 +36,7 @@ def _structure(nominal: ModelEstimate, output: int, noise: float, load_steps: bo
         channel if len(channel.a) <= ORDER + 1 else process.model() for channel, process in pairs
     )
     loaded, drift = loaded_channel(processes, nominal.commands), float(nominal.drift[output])
-    return Structure(channels, loaded, drift, noise, nominal.horizon, load_steps)
+    return Structure(channels, loaded, drift, noise, nominal.response_time, load_steps)
 
 
 @dataclass(eq=False)
@@ -57,7 +57,7 @@ class RecursiveEstimator:
     @classmethod
     def restarted(cls, nominal: ModelEstimate, history: History, since: int, load_steps: bool = True) -> Self:
         """From no knowledge, and caught up on the rows from `since` on."""
-        records = history.records(history.now - since, RUN_IN * nominal.horizon, nominal.horizon)
+        records = history.records(history.now - since, RUN_IN * nominal.response_time, nominal.response_time)
         noise = np.maximum(nominal.noise, history.noise * (history.noise < UNMEASURED))
         filters = []
         for i, (y, u, _) in enumerate(records):
@@ -85,10 +85,10 @@ class RecursiveEstimator:
 
         A load step just when the plant is `driven` would be a coincidence, so then none is allowed.
         """
-        horizon = self.nominal.horizon
+        response_time = self.nominal.response_time
         return any(
-            each.since_breaks[0 if driven else 1] < BETWEEN_LOADS * horizon
-            or (each.excess - 1) * math.sqrt(BETWEEN_LOADS * horizon / 2) > MISPREDICTION
+            each.since_breaks[0 if driven else 1] < BETWEEN_LOADS * response_time
+            or (each.excess - 1) * math.sqrt(BETWEEN_LOADS * response_time / 2) > MISPREDICTION
             for each in self.filters
         )
 
@@ -99,7 +99,9 @@ class RecursiveEstimator:
             return None
         found, posteriors = nominal.with_model(latest.model), [each for each in self._posteriors() if each]
         errors = np.array([each.errors[: nominal.commands].max() for each in posteriors])
-        uncertainty = float((errors / np.maximum(found.strongest(BANDWIDTH / nominal.horizon), TINY)).max())
+        uncertainty = float(
+            (errors / np.maximum(found.strongest(BANDWIDTH / nominal.response_time), TINY)).max()
+        )
         noise = np.array([each.noise for each in posteriors])
         return replace(found, noise=noise, uncertainty=uncertainty, source="recursive")
 

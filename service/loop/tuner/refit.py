@@ -123,7 +123,7 @@ class Refit:
         options = [[p.changed(*change) for p in present] for change in NEARBY_CHANGES]
         fit = self._fit(present, True)
         fit.start_from_best(
-            [coordinates(option, self.start.drift[row], record.horizon) for option in options]
+            [coordinates(option, self.start.drift[row], record.response_time) for option in options]
         )
         return fit
 
@@ -134,16 +134,16 @@ class Refit:
         prior = [old if old.gain else new for old, new in zip(present, start, strict=True)]
         if self.purpose in ("initial", "first"):
             prior = [process._replace(lead=0.0) for process in prior]
-        centre = coordinates(prior, self.start.drift[row], record.horizon)
+        centre = coordinates(prior, self.start.drift[row], record.response_time)
         looseness = np.array(
             [self._looseness if process.gain else PLANS["initial"][0] for process in present]
         )
-        precision = prior_precision(centre, record.horizon, looseness)
+        precision = prior_precision(centre, record.response_time, looseness)
         if self.purpose in ("change", "transient") and self._unknown(present):
             precision[: WIDTH * self.start.commands, : WIDTH * self.start.commands] *= FIRMER
         return ProcessFit(
             record=record,
-            x=coordinates(start, self.start.drift[row], record.horizon),
+            x=coordinates(start, self.start.drift[row], record.response_time),
             centre=centre,
             precision=precision,
             free=np.array([moved for moved in self._moved for _ in range(WIDTH)] + [True]),

@@ -12,7 +12,8 @@ from service.loop.tuner.recursive_estimator import RecursiveEstimator
 PACES = (0.5, 1.0, 2.0)
 # Restarts on the best estimate so far. Each filters the data better than the last.
 OWN_RESTARTS = 3
-# The load's drift is moved by these factors where that is likelier, within these noise deviations a horizon.
+# The load's drift is moved by these factors where that is likelier, within these noise deviations a response
+# time.
 DRIFT_FACTORS, DRIFT_RANGE = (1.0, 1 / 3, 3.0), (0.3, 300.0)
 
 
@@ -47,7 +48,7 @@ class Restarts:
         found = RecursiveEstimator.restarted(nominal, self.history, self.since, load_steps).estimate()
         if found is None:
             return
-        low, high = (end / math.sqrt(found.horizon) for end in DRIFT_RANGE)
+        low, high = (end / math.sqrt(found.response_time) for end in DRIFT_RANGE)
         options = [replace(found, drift=(found.drift * factor).clip(low, high)) for factor in DRIFT_FACTORS]
         costs = [self._cost(option) for option in options]
         if min(costs) < self.cost:

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.jit import Vector
-from estimators.models.process import SHORTEST_HORIZON
+from estimators.models.process import SHORTEST_RESPONSE_TIME
 from service.loop.tuner.history import CAPACITY
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.validation import Candidate
 
-# Horizons that each step lasts, away from the setpoint and back in turn. Long ones show the gain.
+# Response times that each step lasts, away from the setpoint and back in turn. Long ones show the gain.
 DWELLS = (2.0, 1.0, 1.0, 2.0, 3.0, 1.5)
 # A step is this many noise deviations, and at least this share of the range and of the excursion at most.
 DEVIATIONS, SMALLEST, LARGEST = 25.0, 0.01, 1 / 3
 # Rounds of steps after which the data are not going to give a model.
 MOST_ROUNDS = 8
-# Horizons after which a loop that does not settle has given data enough, and after which it is given up.
+# Response times after which a loop that does not settle has given data enough, and after which it is given
+# up.
 UNSETTLED, LONGEST = 24, 256
 # In largest steps: the error under which the steps begin, and over which they wait.
 SETTLED, AWAY = 0.5, 1.5
@@ -34,7 +35,7 @@ class Retune:
     size: float = 0.0
     waiting: bool = True
     age: float = 0.0
-    """In horizons of control."""
+    """In response times of control."""
 
     @property
     def reason(self) -> str:
@@ -50,33 +51,33 @@ class Retune:
     def has_failed(self) -> bool:
         return self.rounds >= MOST_ROUNDS or self.age > LONGEST
 
-    def record(self, y: Vector, inputs: Vector, learn: bool, old_stride: int) -> bool:
+    def record(self, y: Vector, inputs: Vector, learn: bool, old_decimation: int) -> bool:
         """True if the sample completed a row. It starts at full rate, as the plant may be quicker now."""
         learner, history = self.learner, self.learner.history
         if not learner.record(y, inputs, learn):
             return False
-        if history.length == CAPACITY and history.stride < old_stride:
-            history.double_stride()
+        if history.length == CAPACITY and history.decimation < old_decimation:
+            history.merge_rows()
             self.learner = Learner.starting(learner.setup, learner.events, history)
         return True
 
     def learn(self, in_control: bool) -> Candidate | None:
         """One row's work. Returns the new model once it is proven."""
-        if self.learner.search is None and self.learner.history.now % SHORTEST_HORIZON:
+        if self.learner.search is None and self.learner.history.now % SHORTEST_RESPONSE_TIME:
             return None
         return self.learner.advance(None, self.rounds > 0 or self.age > UNSETTLED or not in_control)
 
     def aim(self, y: Vector, setpoint: Vector, commands: Vector, present: ModelEstimate) -> Vector:
         """The setpoints to follow for this row. The steps wait while the loop is on its way elsewhere."""
         setup = self.learner.setup
-        self.age += 1 / present.horizon
+        self.age += 1 / present.response_time
         allowed = (AWAY if self.steps else SETTLED) * LARGEST * setup.tuning.excursion
         self.waiting = bool(np.abs(y - setpoint).max() > allowed)
         if self.waiting:
             return setpoint
         if not self.left:
             self.steps += 1
-            self.left = round(DWELLS[(self.steps - 1) % len(DWELLS)] * present.horizon)
+            self.left = round(DWELLS[(self.steps - 1) % len(DWELLS)] * present.response_time)
         output = (self.steps - 1) // len(DWELLS) % len(y)
         if self.steps % 2 and not self.size:
             gains = np.array([process.gain for process in present.processes[output][: len(commands)]])

@@ -61,6 +61,6 @@ class GainSchedule:
         nearest = min(self.regions, key=lambda region: region.distance(setpoint))
         if nearest.distance(setpoint) > own.distance(setpoint) - SAME_LEVEL / 2:
             return None
-        frequency = BANDWIDTH / present.horizon
+        frequency = BANDWIDTH / present.response_time
         stronger = (nearest.estimate.strongest(frequency) >= present.strongest(frequency)).all()
         return nearest.estimate if stronger or nearest.distance(y) < own.distance(y) else None

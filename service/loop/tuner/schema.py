@@ -21,7 +21,7 @@ from estimators.recursive.plant_filter import PlantFilter, Structure
 from service.loop.tuner import commissioning
 from service.loop.tuner.active_controller import ActiveController, ScaledController
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
-from service.loop.tuner.events import Event
+from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import History
 from service.loop.tuner.learner import Learner
@@ -34,7 +34,7 @@ from service.loop.tuner.refit import Refit
 from service.loop.tuner.restarts import Restarts
 from service.loop.tuner.retune import Retune
 from service.loop.tuner.schedule import GainSchedule, Region
-from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Redesign, Supervisor
 from service.loop.tuner.validation import Candidate
@@ -152,7 +152,7 @@ def _pack_other(value: Any, pack: Any) -> Any:
         return {"$": "polynomial", "rate": value.rate, "state": value.snapshot()}
     if isinstance(value, NamedEstimator):
         state = value.estimator.snapshot()
-        return {"$": "named", "decimation": value.stride, "delay": value.delay, "state": state}
+        return {"$": "named", "decimation": value.decimation, "delay": value.delay, "state": state}
     if isinstance(value, tuple):
         return {"$": "tuple", "items": [pack(item) for item in value]}
     if isinstance(value, list):

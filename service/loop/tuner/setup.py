@@ -13,9 +13,6 @@ from service.config.estimators import EstimatorSettings
 from service.config.tuning import TuningSettings
 from service.loop.tuner.model_estimate import Source
 
-Events = list[tuple[str, str]]
-"""Decisions, each as its kind and a plain reason."""
-
 # A test may use this share of the room up to a trip or soft limit; the rest is for overshoot and noise.
 USABLE_ROOM = 0.7
 # With less room than this share of the range a test would be lost in noise, so it is moved away instead.

@@ -132,13 +132,13 @@ class TunerState:
 
     @property
     def regulator(self) -> Regulator | None:
-        """The state-space law in service, with its state. It runs once in `stride` samples."""
+        """The state-space law in service, with its state. It runs once in `decimation` samples."""
         controller = self.supervisor.controller
         return controller.regulator if controller else None
 
     @property
-    def stride(self) -> int:
-        return self.history.stride
+    def decimation(self) -> int:
+        return self.history.decimation
 
     @property
     def margins(self) -> Margins | None:
@@ -148,11 +148,11 @@ class TunerState:
     @property
     def setpoint_lags(self) -> list[float]:
         """Samples by which each output would trail a ramp."""
-        controller, stride = self.supervisor.controller, self.history.stride
+        controller, decimation = self.supervisor.controller, self.history.decimation
         if controller is None:
             return [0.0] * self.history.outputs
         lags = controller.setpoint_lags
-        return lags if stride == 1 else [max(lag * stride - stride / 2, 0) for lag in lags]
+        return lags if decimation == 1 else [max(lag * decimation - decimation / 2, 0) for lag in lags]
 
     @property
     def pid(self) -> PidGains | None:

@@ -14,28 +14,28 @@ from service.loop.controller_table import DESIGNS, design_law
 from service.loop.tuner import validation
 from service.loop.tuner.active_controller import ActiveController, ScaledController
 from service.loop.tuner.design_limits import MOST_DETUNING, weight_search
-from service.loop.tuner.events import Event
+from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import UNMEASURED, History
 from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.monitors import LEAPS, STEADY, WILD
 from service.loop.tuner.schedule import GainSchedule
-from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.setup import Setup
 from service.loop.tuner.validation import Candidate
 
-# In horizons: how long a new model is on trial, and the first wait before a detuned law is relaxed.
+# In response times: how long a new model is on trial, and the first wait before a detuned law is relaxed.
 TRIAL, FIRST_WAIT = 12, 16
 # That wait doubles with each relapse, up to this many times.
 MOST_DOUBLINGS = 6
 # Log-likelihood by which the previous model must lead to be brought back without an oscillation.
 REGRET = 20.0
 # Steady swings that a cautious law does not calm are a cycling load, or noise. If under this share of the
-# range, up to TOLERANCE times as much is then let pass; of which this share is kept each horizon.
+# range, up to TOLERANCE times as much is then let pass; of which this share is kept each response time.
 MOST_TOLERATED, TOLERANCE, TOLERANCE_KEPT = 0.05, 2.0, 0.999
 # A loop is poor after this many oscillations on one model, or with an error over this share of the range for
-# this share of so many horizons. After each relearning, it waits this many times as long for the next.
+# this share of so many response times. After each relearning, it waits this many times as long for the next.
 RELAPSES, POOR_ERROR, POOR_SHARE, POOR_SPAN, RELEARNING_BACK_OFF = 3, 0.03, 0.4, 48, 4
-# Horizons over which a model's operating level is taken.
+# Response times over which a model's operating level is taken.
 LEVEL_SPAN = 2
 # A design is redone when the noise has changed by this factor, well beyond its error over so many rows.
 NOISE_CHANGE, ROWS_FOR_NOISE = 1.5, 64
@@ -117,7 +117,7 @@ class Supervisor:
         event: Event | None = None,
         candidate: Candidate | None = None,
     ) -> Redesign:
-        measured = history.noise.max() < UNMEASURED and estimate.stride == history.stride
+        measured = history.noise.max() < UNMEASURED and estimate.decimation == history.decimation
         noise = history.noise.copy() if measured else estimate.noise
         search = weight_search(self.setup, estimate, noise, self.detuning)
         self.redesign = Redesign(estimate, search, noise, event, candidate)
@@ -150,7 +150,7 @@ class Supervisor:
     def _change_model(self, redesign: Redesign, history: History) -> None:
         kind, new, old = redesign.event and redesign.event.kind, redesign.estimate, self.estimate
         if redesign.candidate and (redesign.candidate.changed or not self.schedule.regions):
-            self.schedule.add_changed(new, history.mean_outputs(LEVEL_SPAN * new.horizon))
+            self.schedule.add_changed(new, history.mean_outputs(LEVEL_SPAN * new.response_time))
         elif kind != "model_scheduled":
             self.schedule.replace(old, new)
         # A model that was rolled back can return only by being proven again.
@@ -166,7 +166,7 @@ class Supervisor:
             self.design_for(known, history, Event("model_scheduled", reason))
 
     def stays_poor(self, error: float, saturated: bool) -> bool:
-        """Call twice a horizon. True when only learning afresh is left to try."""
+        """Call twice a response time. True when only learning afresh is left to try."""
         patience = RELEARNING_BACK_OFF**self.relearnings
         self.poor_share += ((error > POOR_ERROR and not saturated) - self.poor_share) / (
             2 * POOR_SPAN * patience
@@ -203,7 +203,7 @@ class Supervisor:
         if not isinstance(settings, PredictiveSettings):
             return None
         low, high = np.zeros(design.commands), np.ones(design.commands)
-        horizon = settings.horizon and max(settings.horizon // redesign.estimate.stride, 2)
+        horizon = settings.horizon and max(settings.horizon // redesign.estimate.decimation, 2)
         return Predictive(design, low, high, redesign.search.rate, self.setup.soft_limits, horizon)
 
     def watch(self, controller: ActiveController, history: History, excitation: ExcitationMonitor) -> None:
@@ -212,16 +212,18 @@ class Supervisor:
         if estimate is None:
             return
         y, trajectory = controller.spikes.accepted, controller.regulator.trajectory
-        if severity := oscillation.severity(y, trajectory, history.noise, self.tolerated, estimate.horizon):
+        if severity := oscillation.severity(
+            y, trajectory, history.noise, self.tolerated, estimate.response_time
+        ):
             if self.redesign is None:
                 self._on_oscillation(severity, oscillation.amplitude, estimate, history)
             if self.redesign is not None:
-                self.redesign.hold = history.mean_commands(2 * estimate.horizon)
-        elif self.redesign is None and history.now % estimate.horizon == 0:
+                self.redesign.hold = history.mean_commands(2 * estimate.response_time)
+        elif self.redesign is None and history.now % estimate.response_time == 0:
             self._review(estimate, controller, history, excitation)
 
     def _previous_leads_by(self, history: History) -> float:
-        if not (self.on_trial and self.previous and self.previous.stride == history.stride):
+        if not (self.on_trial and self.previous and self.previous.decimation == history.decimation):
             return -np.inf
         return validation.evidence_since(self.adopted_at, self.previous, self.estimate, history)
 
@@ -236,7 +238,7 @@ class Supervisor:
             reason = "Caution did not calm the swings, so they come from outside."
             self.design_for(estimate, history, Event("recovered", reason))
             return
-        self.relax_at = history.now + FIRST_WAIT * estimate.horizon * 2 ** min(
+        self.relax_at = history.now + FIRST_WAIT * estimate.response_time * 2 ** min(
             self.oscillations, MOST_DOUBLINGS
         )
         self.oscillations += 1
@@ -255,11 +257,11 @@ class Supervisor:
         self.tolerated *= TOLERANCE_KEPT
         if excitation.excited and self._previous_leads_by(history) > REGRET:
             self.roll_back("it has predicted better than the new one", history)
-        elif self.on_trial and history.now > self.adopted_at + TRIAL * estimate.horizon:
+        elif self.on_trial and history.now > self.adopted_at + TRIAL * estimate.response_time:
             self.on_trial = False
         elif self.detuning and history.now > self.relax_at:
             self.detuning -= 1
-            self.relax_at = history.now + FIRST_WAIT * estimate.horizon
+            self.relax_at = history.now + FIRST_WAIT * estimate.response_time
             reason = "The loop has stayed calm, so its law is less cautious."
             self.design_for(estimate, history, Event("recovered", reason))
         elif history.length >= ROWS_FOR_NOISE and _has_changed(history.noise, controller.noise):

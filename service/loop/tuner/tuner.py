@@ -10,13 +10,13 @@ from service.loop.tuner import migration, schema
 from service.loop.tuner.active_controller import ActiveController
 from service.loop.tuner.commissioning import Commissioning
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
-from service.loop.tuner.events import Event
+from service.loop.tuner.events import Event, Events
 from service.loop.tuner.history import CAPACITY, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.probe import Probe
 from service.loop.tuner.retune import LARGEST, Retune
-from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Supervisor
 
@@ -62,7 +62,7 @@ class SelfTuner(TunerState):
                 self._design()
         if self.supervisor.controller is None:
             self.target = self._commission(setpoint)
-        return self.conditioning.send(self.target, inputs, self.setup.rates, self.history.stride)
+        return self.conditioning.send(self.target, inputs, self.setup.rates, self.history.decimation)
 
     def watch(self, y: Vector, inputs: Vector, learn: bool = True) -> None:
         """One sample while someone else drives."""
@@ -138,15 +138,18 @@ class SelfTuner(TunerState):
         return False
 
     def _look(self, setpoint: Vector | None) -> None:
-        """The checks that are made twice a horizon."""
+        """The checks that are made twice a response time."""
         history, supervisor, controller = self.history, self.supervisor, self.supervisor.controller
-        horizon = self.learner.horizon(supervisor.in_service)
+        response_time = self.learner.response_time(supervisor.in_service)
         aim = None if setpoint is None or self.commissioning else setpoint.tolist()
-        self.learner.excitation.look(history, horizon, aim)
+        self.learner.excitation.look(history, response_time, aim)
         self.learner.review_due = True
         if setpoint is None or controller is None:
             return
-        commands, error = history.mean_commands(horizon), float(np.abs(history.latest_y - setpoint).max())
+        commands, error = (
+            history.mean_commands(response_time),
+            float(np.abs(history.latest_y - setpoint).max()),
+        )
         saturated = bool(error > SATURATED_ERROR and np.abs(commands - 0.5).max() > 0.5 - AT_LIMIT)
         self.conditions.saturated = saturated
         if saturated:
@@ -173,8 +176,8 @@ class SelfTuner(TunerState):
         if redesign is None:
             return
         retune = self.retuning if redesign.candidate else None
-        if retune is None and redesign.estimate.stride != self.history.stride:
-            self._forget_data(redesign.estimate.stride)
+        if retune is None and redesign.estimate.decimation != self.history.decimation:
+            self._forget_data(redesign.estimate.decimation)
         if not supervisor.advance_design(redesign, retune.learner.history if retune else self.history):
             return
         if self.commissioning:
@@ -197,11 +200,11 @@ class SelfTuner(TunerState):
         if self.supervisor.refusal or self.conditions.inhibited:
             return test.hold()
         commands = test.next_commands(history, setpoint, self.target, setup, self.events)
-        if test.outruns(history.stride) and not self.supervisor.redesign:
+        if test.outruns(history.decimation) and not self.supervisor.redesign:
             self._forget_data(1)
             self.after_gap = False
         elif history.length == CAPACITY and test.needs_all_its_data:
-            history.double_stride()
+            history.merge_rows()
             self._learn_with(Learner.starting(setup, self.events, history))
         return commands
 
@@ -212,7 +215,7 @@ class SelfTuner(TunerState):
                 Event("model_refused", "The retune gave no proven model, so the present one stays.")
             )
             return
-        has_row = retune.record(y, inputs, learn, self.history.stride)
+        has_row = retune.record(y, inputs, learn, self.history.decimation)
         if (
             has_row
             and learn
@@ -297,14 +300,14 @@ class SelfTuner(TunerState):
         self.learner.abandon()
         self.probe.size = 0.0
 
-    def _new_learner(self, stride: int) -> Learner:
+    def _new_learner(self, decimation: int) -> Learner:
         setup = self.setup
         return Learner.starting(
-            setup, self.events, History.empty(setup.outputs, setup.commands, setup.inputs, stride)
+            setup, self.events, History.empty(setup.outputs, setup.commands, setup.inputs, decimation)
         )
 
-    def _forget_data(self, stride: int) -> None:
-        self._learn_with(self._new_learner(stride))
+    def _forget_data(self, decimation: int) -> None:
+        self._learn_with(self._new_learner(decimation))
         self.after_gap = True
 
     def _learn_with(self, learner: Learner) -> None:

@@ -17,7 +17,7 @@ WORTH_TESTING = 10.0
 PROVEN, DISPROVEN = 6.0, -4.0
 # A first model is tested against no model at all. It must foresee a movement that the rival calls a load.
 FIRST_PROVEN = 9.0
-# Horizons of unseen data that it must face.
+# Response times of unseen data that it must face.
 FIRST_TEST = 1.5
 # A relative standard error beyond which a design could not keep a useful margin.
 MOST_UNCERTAINTY = 0.15
@@ -31,7 +31,7 @@ SMALLEST_CHANGE = 0.02
 REAL_CHANGE = 0.15
 # A change of fewer standard errors than this is no reason to give up a model that was better known.
 CLEAR_CHANGE = 2.5
-# Where two responses are compared, in radians a horizon: below, within and beyond the loop's bandwidth.
+# Where two responses are compared, in radians a response time: below, within and beyond the loop's bandwidth.
 FREQUENCIES = (0.3, 1.5, 4.0)
 # An estimator's own model is used up to this many times the error variance of the best one known. A user who
 # names an estimator wants its model.
@@ -110,8 +110,8 @@ def evidence_since(
     row: int, candidate: ModelEstimate, present: ModelEstimate | None, history: History
 ) -> float:
     """`evidence` on the rows from `row` on, with the filters run in on the rows before."""
-    unseen, horizon = history.now - row, candidate.horizon
-    records = history.records(unseen + 3 * horizon, 2 * horizon, horizon)
+    unseen, response_time = history.now - row, candidate.response_time
+    records = history.records(unseen + 3 * response_time, 2 * response_time, response_time)
     return evidence(candidate, present, records, history, max(len(records[0].y) - unseen, 0))
 
 
@@ -124,7 +124,7 @@ def _without_effect(estimate: ModelEstimate) -> ModelEstimate:
 def difference(candidate: ModelEstimate, present: ModelEstimate, inputs: int | None = None) -> float:
     """The largest change of a response within the loop's bandwidth, as a share of its output's largest."""
     largest = 0.0
-    for frequency in np.array(FREQUENCIES) / present.horizon:
+    for frequency in np.array(FREQUENCIES) / present.response_time:
         old, new = present.response(frequency)[:, :inputs], candidate.response(frequency)[:, :inputs]
         largest = max(largest, float((np.abs(new - old).max(axis=1) / np.abs(old).max(axis=1)).max()))
     return largest
@@ -153,8 +153,8 @@ def threshold(candidate: ModelEstimate, present: ModelEstimate | None) -> float:
     if replaces_batch_fit(candidate, present):
         return 0.0
     old, new = (
-        present.strongest(BANDWIDTH / present.horizon),
-        candidate.strongest(BANDWIDTH / present.horizon),
+        present.strongest(BANDWIDTH / present.response_time),
+        candidate.strongest(BANDWIDTH / present.response_time),
     )
     return PROVEN * max(float((old / new).max()), 1.0)
 
@@ -177,7 +177,7 @@ def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: flo
         return None
     if orientation(candidate) != orientation(present):
         return "its gain has the opposite sign"
-    old, new = present.strongest(1 / present.horizon), candidate.strongest(1 / present.horizon)
+    old, new = present.strongest(1 / present.response_time), candidate.strongest(1 / present.response_time)
     if (new > LARGEST_CHANGE * old).any() or (old > LARGEST_CHANGE * new).any():
         return "its gain is so different that a sensor or actuator may have failed"
     return None

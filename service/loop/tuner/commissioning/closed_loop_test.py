@@ -11,9 +11,9 @@ from service.loop.tuner.commissioning.gain_bound import GainBound
 from service.loop.tuner.commissioning.response import RESOLVED, Response
 from service.loop.tuner.commissioning.square_wave import SquareWave
 from service.loop.tuner.commissioning.trend import Trend
-from service.loop.tuner.events import Event
+from service.loop.tuner.events import Event, Events
 from service.loop.tuner.history import History
-from service.loop.tuner.setup import Events, Setup
+from service.loop.tuner.setup import Setup
 
 # A fit needs this many swings of each command, or legs where the filters do not suit; and samples.
 ENOUGH_SWINGS, ENOUGH_LEGS, ENOUGH_SAMPLES = 4, 12, 60
@@ -52,9 +52,11 @@ class ClosedLoopTest:
     def needs_all_its_data(self) -> bool:
         return any(each.wave.dwell > RESOLVED and each.swings < ENOUGH_SWINGS for each in self.channels)
 
-    def outruns(self, stride: int) -> bool:
-        """Whether the plant is too quick for data kept at this stride."""
-        return all(c.established and stride > max(c.response_time / FEWEST_ROWS, 1) for c in self.channels)
+    def outruns(self, decimation: int) -> bool:
+        """Whether the plant is too quick for data kept at this decimation."""
+        return all(
+            c.established and decimation > max(c.response_time / FEWEST_ROWS, 1) for c in self.channels
+        )
 
     @property
     def reason(self) -> str:
@@ -111,7 +113,7 @@ class ClosedLoopTest:
         return commands
 
     def _follow(self, history: History, setpoints: list[float]) -> None:
-        readings, noises = history.held.tolist(), (history.noise * history.stride**0.5).tolist()
+        readings, noises = history.held.tolist(), (history.noise * history.decimation**0.5).tolist()
         self.trends = self.trends or list(map(Trend.starting, readings, setpoints))
         for trend, reading, setpoint, noise in zip(self.trends, readings, setpoints, noises, strict=False):
             trend.update(reading, setpoint, noise)

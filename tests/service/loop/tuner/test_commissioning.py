@@ -94,7 +94,7 @@ def test_a_hot_plant_with_its_sign_given_is_not_tested_further_out():
     assert y.min() > 0.35
 
 
-def test_a_plant_sampled_far_too_fast_is_run_at_a_longer_stride():
+def test_a_plant_sampled_far_too_fast_is_run_at_a_longer_decimation():
     trial = Trial(Process(1.2, 700, 100, 1, 0, 100))
     y, _ = trial.commission(15000)
     assert np.abs(y - 0.5).max() <= 0.15

@@ -169,7 +169,9 @@ def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: flo
     """Why the candidate may not be used, however well it predicts."""
     if not candidate.uncertainty <= MOST_UNCERTAINTY:
         return "the data say too little about the plant"
-    if max(each.delay for row in candidate.processes for each in row) > max(LONGEST_DELAY, candidate.horizon):
+    if max(each.delay for row in candidate.processes for each in row) > max(
+        LONGEST_DELAY, candidate.response_time
+    ):
         return "a delay in it is far longer than the loop takes to answer"
     if sign and orientation(candidate) != sign:
         return "its gain contradicts the configured sign"

@@ -9,7 +9,7 @@ from estimators.models.process import SHORTEST_RESPONSE_TIME
 from service.loop.tuner.history import CAPACITY
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
-from service.loop.tuner.validation import Candidate
+from service.loop.tuner.validation import Candidate, orientation
 
 # Response times that each step lasts, away from the setpoint and back in turn. Long ones show the gain.
 DWELLS = (2.0, 1.0, 1.0, 2.0, 3.0, 1.5)
@@ -29,6 +29,8 @@ class Retune:
     learner: Learner
     largest: float
     """The limit on a step."""
+    orientation: float = 0.0
+    """That the new model must have, if nobody asked for it."""
     steps: int = 0
     left: int = 0
     """Rows until the next step."""
@@ -65,7 +67,8 @@ class Retune:
         """One row's work. Returns the new model once it is proven."""
         if self.learner.search is None and self.learner.history.now % SHORTEST_RESPONSE_TIME:
             return None
-        return self.learner.advance(None, self.rounds > 0 or self.age > UNSETTLED or not in_control)
+        proven = self.learner.advance(None, self.rounds > 0 or self.age > UNSETTLED or not in_control)
+        return None if proven and self.orientation * orientation(proven.estimate) < 0 else proven
 
     def aim(self, y: Vector, setpoint: Vector, commands: Vector, present: ModelEstimate) -> Vector:
         """The setpoints to follow for this row. The steps wait while the loop is on its way elsewhere."""

@@ -52,7 +52,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "conditioning": (OutputConditioning, "state"),
     "disturbance_hold": (DisturbanceHold, "shift last missing"),
     "probe": (Probe, "size dwell age paid_at"),
-    "retune": (Retune, "learner largest steps left size waiting age"),
+    "retune": (Retune, "learner largest orientation steps left size waiting age"),
     "event": (Event, "kind reason"),
     "model": (Model, "a b c d delay variance sample_time"),
     "model_matrix": (ModelMatrix, "channels"),

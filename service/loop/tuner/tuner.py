@@ -1,6 +1,5 @@
 """The self-tuning regulator: one sample in, one command out."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from service.loop.tuner.retune import LARGEST, Retune
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Supervisor
+from service.loop.tuner.validation import orientation
 
 # Shares of range. With a command this near to a limit and an error over this, the loop is saturated.
 AT_LIMIT, SATURATED_ERROR = 0.01, 0.025
@@ -162,7 +162,10 @@ class SelfTuner(TunerState):
         """Whether the model in service is still the one to have."""
         supervisor, learner = self.supervisor, self.learner
         if supervisor.stays_poor(error, self.conditions.saturated):
-            self.retune(self.setup.tuning.probe * self.may_probe)
+            self.retune()
+            if self.retuning and supervisor.estimate:
+                self.retuning.largest = min(self.retuning.largest, self.setup.tuning.probe * self.may_probe)
+                self.retuning.orientation = orientation(supervisor.estimate)
             self.events.append(
                 Event("relearning", "Control has stayed poor, so the plant is learned afresh.")
             )
@@ -243,15 +246,13 @@ class SelfTuner(TunerState):
             self.retuning.learner.gap(None)
         self.after_gap, self.probe.size = True, 0.0
 
-    def retune(self, largest_step: float = math.inf) -> None:
+    def retune(self) -> None:
         """Forget the data and learn afresh. Whatever feedback is in charge stays so until that is done."""
         supervisor = self.supervisor
         supervisor.keep_model(self.history)
         if supervisor.controller:
             self._stop_learning()
-            self.retuning = Retune(
-                self._new_learner(1), min(largest_step, LARGEST * self.setup.tuning.excursion)
-            )
+            self.retuning = Retune(self._new_learner(1), LARGEST * self.setup.tuning.excursion)
             return
         supervisor.redesign, supervisor.refusal = None, ""
         self._forget_data(1)

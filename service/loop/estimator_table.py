@@ -159,22 +159,17 @@ def _decimated(delays: Any, decimation: int) -> Any:
 
 
 def build_estimator(
-    settings: config.EstimatorSettings | None,
+    settings: config.EstimatorSettings,
     outputs: int,
     inputs: int,
     sample_time: float,
     delay: int | None = None,
     decimation: int = 1,
 ) -> Estimator:
-    """Without settings: AUDIX for one channel, Peterka's filter for more.
-
-    `delay` is the loop's own estimate, used where the settings give none. Raises ValueError for settings
+    """`delay` is the loop's own estimate, used where the settings give none. Raises ValueError for settings
     that do not suit the loop. If one sample of `sample_time` stands for `decimation` of the loop's, the
     delays in the settings are shortened to match.
     """
-    if settings is None:
-        plain = (outputs, inputs) == (1, 1)
-        settings = config.AudixSettings(kind="audix") if plain else config.PeterkaSettings(kind="peterka")
     settings.check_channels(outputs, inputs)
     given = settings.model_dump(include={"delay", "delays"}, exclude_none=True)
     settings = settings.model_copy(

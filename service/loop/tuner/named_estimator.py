@@ -32,6 +32,8 @@ class NamedEstimator:
     def built(
         cls, setup: Setup, decimation: int, delay: int | None, state: dict[str, Any] | None = None
     ) -> Self:
+        if setup.estimator is None:
+            raise ValueError("no estimator is named")
         seconds = setup.sample_time * decimation
         estimator = build_estimator(setup.estimator, setup.outputs, setup.inputs, seconds, delay, decimation)
         if state:

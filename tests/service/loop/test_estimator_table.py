@@ -75,7 +75,7 @@ def test_the_wood_berry_column_is_found_with_no_settings():
     )
     rng = np.random.default_rng(0)
     u = np.repeat(rng.choice([-0.05, 0.05], (100, 2)), 12, axis=0)
-    estimator = build_estimator(None, 2, 2, 1.0)
+    estimator = build_estimator(settings({"kind": "peterka"}), 2, 2, 1.0)
     estimator.run(plant.simulate(u, 1e-3 * rng.normal(size=u.shape)) + 0.5, u + 0.4)
     assert_allclose(estimator.model().step_response(100), plant.step_response(100), atol=0.02)
 

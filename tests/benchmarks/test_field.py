@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.field import heating, overheating, scoring
+from benchmarks.field import heating, held_out, overheating, scoring
 
 
 def test_a_retune_during_a_heat_up_adds_no_overshoot():
@@ -11,6 +11,11 @@ def test_a_retune_during_a_heat_up_adds_no_overshoot():
     assert retuned["trace"][1].max() < 225
     assert retuned["trace"][1, second_print].max() <= plain["trace"][1, second_print].max() + 0.5
     assert any(t > 3630 and kind == "model_adopted" for t, kind, _ in retuned["events"])
+
+
+@pytest.mark.parametrize("kind", held_out.SCENARIOS)
+def test_both_rivals_control_each_held_out_plant(kind):
+    assert all(run["later"] < 1.5 * kind.band for run in scoring.rivals(kind, 0))
 
 
 # The scenarios with the fewest samples, twice each.

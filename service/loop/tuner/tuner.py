@@ -240,8 +240,6 @@ class SelfTuner(TunerState):
     def gap(self) -> None:
         """Samples were missed."""
         self.learner.gap(self.supervisor.estimate)
-        if self.commissioning:
-            self.commissioning.gap()
         if self.retuning:
             self.retuning.learner.gap(None)
         self.after_gap, self.probe.size = True, 0.0

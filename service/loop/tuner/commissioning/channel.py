@@ -124,9 +124,8 @@ class Channel:
     def _predict(self, view: Posterior, trend: Trend, swing: float, excursion: float, share: float) -> float:
         """Predictive control, trusted only near where the command has been. Returns the wave's size."""
         self.response_time, self.wave.dwell = view.response_time, max(view.response_time, FIRST_DWELL)
-        wanted = self.centre + share * view.move(
-            trend.setpoint + trend.ramp * self.response_time, self.centre
-        )
+        aim = trend.setpoint + trend.ramp * self.response_time
+        wanted = self.centre + share * view.move(aim, self.centre)
         reach = (abs(trend.error) + excursion) / self.bound.gain
         low, high = sorted((self.mean, self.first))
         self.centre = _clip(wanted, max(low - reach, 0.0), min(high + reach, 1.0))
@@ -150,9 +149,8 @@ class Channel:
         return (room if direction else room + self.bound.standing) * min(1 / self.bound.gain, LARGEST_STEP)
 
     def _integrate(self) -> None:
-        time = max(
-            RESET_LEGS * self.wave.dwell, RESET_DEAD_TIMES * min(self.bound.dead_time, USUAL_DEAD_TIME)
-        )
+        dead_time = min(self.bound.dead_time, USUAL_DEAD_TIME)
+        time = max(RESET_LEGS * self.wave.dwell, RESET_DEAD_TIMES * dead_time)
         self.mean += (self.centre - self.mean) / (time if self.bound.moved_at else time + SILENT_RESET)
 
     def _excite(self, size: float, error: float) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 
 from estimators.jit import Vector
 from service.loop.tuner.commissioning.channel import Channel
+from service.loop.tuner.commissioning.filter_bank import FilterBank
 from service.loop.tuner.commissioning.gain_bound import GainBound
-from service.loop.tuner.commissioning.response import RESOLVED, Response
+from service.loop.tuner.commissioning.response import DECIMATIONS, RESOLVED, Response
 from service.loop.tuner.commissioning.square_wave import SquareWave
 from service.loop.tuner.commissioning.trend import Trend
 from service.loop.tuner.events import Event, Events
@@ -63,8 +64,8 @@ class ClosedLoopTest:
         return f"Commissioning: {self._doing}."
 
     @property
-    def alarm(self) -> str | None:
-        return f"There is still no model: {self._doing}." if self.overdue else None
+    def alarm(self) -> str:
+        return f"There is still no model: {self._doing}." if self.overdue else ""
 
     @property
     def _doing(self) -> str:
@@ -109,12 +110,12 @@ class ClosedLoopTest:
         patience = max(OVERDUE_SAMPLES, *(OVERDUE_RESPONSES * each.response_time for each in self.channels))
         if not self.overdue and self.channels[-1].samples > patience:
             self.overdue = True
-            events.append(Event("commissioning_slow", f"There is still no model: {self._doing}."))
+            events.append(Event("commissioning_slow", self.alarm))
         return commands
 
     def _follow(self, history: History, setpoints: list[float]) -> None:
         readings, noises = history.held.tolist(), (history.noise * history.decimation**0.5).tolist()
-        self.trends = self.trends or list(map(Trend.starting, readings, setpoints))
+        self.trends = self.trends or [Trend([y, y], y, w) for y, w in zip(readings, setpoints, strict=False)]
         for trend, reading, setpoint, noise in zip(self.trends, readings, setpoints, noises, strict=False):
             trend.update(reading, setpoint, noise)
 
@@ -122,7 +123,8 @@ class ClosedLoopTest:
         j = len(self.channels)
         if j < len(self.waiting) and all(c.paired or c.wave.legs > LONGEST_TURN for c in self.channels):
             u = float(self.waiting[j])
-            responses = [Response.starting(i, trend.y, u) for i, trend in enumerate(self.trends)]
+            banks = ([FilterBank.starting(trend.y, u, n) for n in DECIMATIONS] for trend in self.trends)
+            responses = [Response(*each) for each in enumerate(banks)]
             self.channels.append(Channel(responses, SquareWave(j), GainBound(), u, u, u))
 
     def _pair(self, channel: Channel) -> Response:
@@ -150,13 +152,10 @@ class ClosedLoopTest:
                 channel.mean, channel.detuned = command, True
 
     def hold(self) -> Vector:
-        commands = self.waiting.copy()
-        for j, channel in enumerate(self.channels):
-            commands[j] = channel.centre = channel.mean
-        return commands
+        return np.array([*(each.mean for each in self.channels), *self.waiting[len(self.channels) :]])
 
     def observe(self, y: Vector, inputs: Vector, learn: bool) -> None:
-        """Every sample, whoever drives."""
+        """Every sample, whoever drives. The filters take a gap in the samples for an upset."""
         for channel, applied in zip(self.channels, inputs.tolist(), strict=False):
             for response in channel.responses:
                 for bank in response.banks:
@@ -172,12 +171,6 @@ class ClosedLoopTest:
         """The data so far have been dropped."""
         for channel in self.channels:
             channel.swings = 0
-
-    def gap(self) -> None:
-        for channel in self.channels:
-            for response in channel.responses:
-                for bank in response.banks:
-                    bank.gap()
 
     def overridden(self, commands: Vector) -> None:
         self.waiting = np.clip(commands, 0, 1)

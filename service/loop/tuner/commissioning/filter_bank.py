@@ -11,6 +11,7 @@ the noise's, which each filter estimates too (Peterka, 1981). A plant that is no
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -20,27 +21,31 @@ from estimators.jit import Matrix, Vector, kernel, lean_kernel
 
 # In readings. A controller tuned for the nearest of each is stable.
 LAGS = (0.3, 1.2, 3.0, 8.0, 20.0, 54.0, 160.0, 2000.0)
-LONGEST_DELAY = 80
+# From one delay to the next is a share of the lag, kept between two shares of the delay.
+LONGEST_DELAY, LAG_SPACING, FINEST_SPACING, WIDEST_SPACING = 80, 1 / 3, 0.1, 0.45
 # Inverse responses: three equal lags and a zero of so many lags. Their log prior is lower by the last.
 INVERSE_LAGS, DIPS, INVERSE_RARITY = tuple(1.5 * 1.3**k for k in range(11)), (1.2, 2.0, 3.1, 4.8), 4.0
-# The prior falls as this power of the delay, since users sample to suit their plants.
-DELAY_RARITY = 1.5
+# The prior falls as this power of a delay beyond the usual, since users sample to suit their plants.
+DELAY_RARITY, USUAL_DELAY = 1.5, 4
+# In a heated mass only one part in so many of what looks like a delay is one. The rest is two short lags.
+PURE_PART = 5
 # How many noise deviations the load moves y by within one response time.
 LOAD_SPEEDS = (2.0, 10.0)
-MEMORY = 128
+# Commands that are kept: more than the longest delay of any filter.
+MEMORY = 256
 # As shares of the range: the noise that is assumed at first, and the least that is believed.
 USUAL_NOISE, FINEST_NOISE = 0.002, 3e-4
 # Prior deviations of the movement that a whole range of command makes in one response time, and in the end.
 PRIOR_RESPONSE, PRIOR_GAIN = 0.3, 0.7
 # An innovation beyond this many deviations is an upset: it costs no more, and the filter starts to follow it.
-UPSET = 5.0
+# It restores the second share of the gain's prior variance, and the third share of it may be a new drift.
+UPSET, UPSET_GAIN, UPSET_LOAD = 5.0, 1 / 400, 0.05
+# Prior variances: of the output, and of the load as a share of the gain's.
+UNKNOWN, PRIOR_LOAD = 1e4, 1 / 4
 # No plant is quite one of these, so errors are not white, and b is this many times less sure than it seems.
 OVERCONFIDENCE = 2.5
 # Old evidence fades by this factor each sample.
 FORGETTING = 0.998
-# The variance of an output that is not known. An upset restores these shares of the gain's prior variance,
-# and may have moved the load by the second a sample; a gap restores the third to the load.
-UNKNOWN, UPSET_GAIN, UPSET_LOAD, GAP_LOAD = 1e4, 1 / 400, 0.05, 1 / 100
 # A filter whose log-likelihood is this far below the best has no weight.
 NEGLIGIBLE = 20.0
 # A move looks past the delay by as long again plus the first, or until a whole range of command would make
@@ -62,24 +67,30 @@ def _delays(lag: float) -> Iterator[int]:
     delay = 0
     while delay <= LONGEST_DELAY:
         yield delay
-        delay += max(round(min(0.45 * delay, max(lag / 3, delay / 10))), 1)
+        delay += max(round(min(WIDEST_SPACING * delay, max(LAG_SPACING * lag, FINEST_SPACING * delay))), 1)
 
 
 def _row(lag: float, speed: float, pure_delay: int, short: float = 0.0, dip: float = 0.0) -> list[float]:
     """For control, the two short lags and the dip count as delay."""
     pole, delay = math.exp(-1 / lag), pure_delay + round((2 + dip) * short)
-    time = delay + min(lag, 2 * delay + 8) + 1
+    time = delay + min(lag, 2 * (delay + LEAST_AHEAD)) + 1
     prior = (max(PRIOR_RESPONSE / (1 - pole**time), PRIOR_GAIN) * (1 - pole) / USUAL_NOISE) ** 2
     # A fast load is as fast at every delay. Else a short delay with no effect would win by its load alone.
-    time = min(lag, 8) + 1 if speed == max(LOAD_SPEEDS) else time
+    time = min(lag, 2 * LEAST_AHEAD) + 1 if speed == max(LOAD_SPEEDS) else time
     drift = (speed * (1 - pole) / (1 - pole**time)) ** 2 / time
-    shape = [
+    rarity = INVERSE_RARITY * bool(dip) + DELAY_RARITY * math.log(1 + delay / USUAL_DELAY)
+    return [
+        delay,
+        pole,
+        drift,
+        prior,
+        lag,
+        pole**delay,
         pure_delay,
         short / (1 + short),
         dip * short,
-        -INVERSE_RARITY * bool(dip) - DELAY_RARITY * math.log(1 + delay / 4),
+        -rarity,
     ]
-    return [delay, pole, drift, prior, lag, pole**delay, *shape]
 
 
 def _grid() -> Matrix:
@@ -87,9 +98,8 @@ def _grid() -> Matrix:
     for lag, speed in product(LAGS, LOAD_SPEEDS):
         for delay in _delays(lag):
             rows.append(_row(lag, speed, delay))
-            # Most of what looks like a delay in a heated mass is two short lags.
-            if 1 <= (short := (delay - delay // 5) / 2) < lag:
-                rows.append(_row(lag, speed, delay // 5, short))
+            if 1 <= (short := (delay - delay // PURE_PART) / 2) < lag:
+                rows.append(_row(lag, speed, delay // PURE_PART, short))
     rows += [_row(lag, speed, 0, lag, dip) for lag, speed, dip in product(INVERSE_LAGS, LOAD_SPEEDS, DIPS)]
     return np.array(rows)
 
@@ -99,11 +109,9 @@ GRID = _grid()
 
 @lean_kernel
 def _predict(f: Vector, a: float, u: float, drift: float) -> None:
-    yy, yl, yb = (
-        a * f[YY] + f[YL] + u * f[YB],
-        a * f[YL] + f[LL] + u * f[LB],
-        a * f[YB] + f[LB] + u * f[BB],
-    )
+    yy = a * f[YY] + f[YL] + u * f[YB]
+    yl = a * f[YL] + f[LL] + u * f[LB]
+    yb = a * f[YB] + f[LB] + u * f[BB]
     f[Y] = a * f[Y] + f[LOAD] + u * f[B]
     f[YY], f[YL], f[YB], f[LL] = max(a * yy + yl + u * yb, 0.0), yl, yb, f[LL] + drift
 
@@ -149,9 +157,8 @@ def _update(filters: Matrix, grid: Matrix, commands: Vector, now: int, y: float)
         change = (1 - short) * (f[FIRST] - f[SECOND])
         f[SECOND] += change
         _predict(f, a, f[SECOND] - grid[j, DIP] * change, grid[j, DRIFT])
-        f[PIPELINE] = (
-            a * f[PIPELINE] + commands[now % MEMORY] - grid[j, FADE] * commands[(now - delay) % MEMORY]
-        )
+        arrived = grid[j, FADE] * commands[(now - delay) % MEMORY]
+        f[PIPELINE] = a * f[PIPELINE] + commands[now % MEMORY] - arrived
         if math.isfinite(y):
             _correct(f, y, a, grid[j, PRIOR])
 
@@ -165,8 +172,8 @@ def _posterior(filters: Matrix, grid: Matrix, out: Vector) -> None:
         variance = _noise_variance(f)
         misfit = f[COUNT] * math.log(variance) + f[SQUARES] / variance + f[LOG_VARIANCES]
         weights[j] = grid[j, LOG_PRIOR] - misfit / 2
-    best, total = weights.max(), 0.0
-    rising = time = power = noise = pull = free = own = 0.0
+    best = weights.max()
+    total = rising = time = power = noise = pull = free = own = 0.0
     for j in range(len(filters)):
         if weights[j] < best - NEGLIGIBLE:
             continue
@@ -199,10 +206,9 @@ class Posterior(NamedTuple):
     strength: float
     """How far a whole range of command may move the output in that time."""
     noise: float
-    pull: float
+    pull: float  # with the next two, the terms of `move`
     free: float
     own: float
-    """The last three are the terms of `move`."""
 
     @property
     def direction(self) -> float:
@@ -230,40 +236,28 @@ class FilterBank:
     sums: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0, 0.0])
     """Since the last reading: samples, commands, new outputs and those outputs."""
 
-    def __post_init__(self) -> None:
-        self._posterior: Posterior | None = None
-
     @classmethod
     def starting(cls, y: float, command: float, decimation: int = 1) -> Self:
-        filters = np.zeros((len(GRID), SECOND + 1))
-        filters[:, YY], filters[:, LL], filters[:, BB] = UNKNOWN, GRID[:, PRIOR] / 4, GRID[:, PRIOR]
+        filters, prior = np.zeros((len(GRID), SECOND + 1)), GRID[:, PRIOR]
+        filters[:, YY], filters[:, LL], filters[:, BB] = UNKNOWN, PRIOR_LOAD * prior, prior
         filters[:, SQUARES], filters[:, COUNT] = USUAL_NOISE**2, 1.0
         return cls(y, command, filters, np.zeros(MEMORY), decimation)
 
     def update(self, y: float, applied: float) -> None:
         """One sample. NaN is no new reading."""
-        heard = math.isfinite(y)
-        more = 1, applied, heard, y if heard else 0.0
+        more = (1, applied, 1, y) if math.isfinite(y) else (1, applied, 0, 0.0)
         self.sums = sums = [total + each for total, each in zip(self.sums, more, strict=True)]
         if sums[0] >= self.decimation:
-            self.now, self.sums, self._posterior = self.now + 1, [0.0, 0.0, 0.0, 0.0], None
+            self.now, self.sums = self.now + 1, [0.0, 0.0, 0.0, 0.0]
+            vars(self).pop("posterior", None)
             self.commands[self.now % MEMORY] = sums[1] / sums[0] - self.rest
             reading = sums[3] / sums[2] - self.level if sums[2] else math.nan
             _update(self.filters, GRID, self.commands, self.now, reading)
 
-    def gap(self) -> None:
-        """The output and the load may be anywhere now."""
-        self.filters[:, YY] += UNKNOWN
-        self.filters[:, LL] += GRID[:, PRIOR] * GAP_LOAD
-
-    @property
+    @cached_property
     def posterior(self) -> Posterior:
-        if self._posterior is None:
-            out, n = np.empty(len(Posterior._fields)), self.decimation
-            _posterior(self.filters, GRID, out)
-            rising, time, strength, noise, pull, free, own = out.tolist()
-            free += pull * self.level - own * self.rest
-            self._posterior = Posterior(
-                rising, time * n, strength, noise * n**0.5, pull / n, free / n, own / n
-            )
-        return self._posterior
+        out, n = np.empty(len(Posterior._fields)), self.decimation
+        _posterior(self.filters, GRID, out)
+        rising, time, strength, noise, pull, free, own = out.tolist()
+        free += pull * self.level - own * self.rest
+        return Posterior(rising, time * n, strength, noise * n**0.5, pull / n, free / n, own / n)

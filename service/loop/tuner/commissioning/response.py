@@ -1,7 +1,6 @@
 """How one output answers one command, judged on three time scales at once."""
 
 from dataclasses import dataclass
-from typing import Self
 
 from service.loop.tuner.commissioning.filter_bank import FilterBank, Posterior
 
@@ -18,18 +17,13 @@ class Response:
     output: int
     banks: list[FilterBank]
 
-    @classmethod
-    def starting(cls, output: int, y: float, command: float) -> Self:
-        return cls(output, [FilterBank.starting(y, command, n) for n in DECIMATIONS])
-
     def established(self, held: float) -> Posterior | None:
         """The finest view that is sure of a direction. `held` is the one established so far, or 0."""
         found = None
         for bank in self.banks:
-            posterior = bank.posterior
-            if posterior.confidence > (LIKELY if posterior.direction == held else SURE):
-                found = posterior
-                if posterior.response_time < RESOLVED * bank.decimation:
+            if bank.posterior.confidence > (LIKELY if bank.posterior.direction == held else SURE):
+                found = bank.posterior
+                if found.response_time < RESOLVED * bank.decimation:
                     break
         return found
 

@@ -79,6 +79,8 @@ class Learner:
     chance: float = 0.0
     """The most that a recent candidate lost by. Where a plant varies at random, one may win as much."""
     refusals: list[str] = field(default_factory=list)
+    found_sign = 0.0
+    """Of the gain, as commissioning has found it. It is given before each `advance`, and not stored."""
 
     @classmethod
     def starting(cls, setup: Setup, events: Events, history: History) -> Self:
@@ -274,7 +276,7 @@ class Learner:
         self.purpose, self.searched_at, self.searched_since = purpose, history.now, history.now - rows
         start = replace(start, noise=history.noise.copy())
         if self.setup.tuning.refinement:
-            self.search = Refit(purpose, records, start, self.setup.sign)
+            self.search = Refit(purpose, records, start, self.setup.sign or self.found_sign)
         else:
             self.search = Restarts(history, self.searched_since, records, start)
 
@@ -340,7 +342,7 @@ class Learner:
             if present is None:
                 self._refuse("The data do not show the command having any effect.")
             return False
-        if objection := validation.objection(estimate, present, self.setup.sign):
+        if objection := validation.objection(estimate, present, self.setup.sign or self.found_sign):
             self._refuse(f"A new model was refused: {objection}.")
             return False
         sudden = since is not None and self.purpose in ("change", "transient")

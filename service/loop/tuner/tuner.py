@@ -129,6 +129,7 @@ class SelfTuner(TunerState):
         if paused or not (learner.review_due or learner.search):
             return False
         present, test = supervisor.in_service, self.commissioning
+        learner.found_sign = test.sign if test else 0.0
         if proven := learner.advance(present, not conditions.in_control or bool(test and test.complete)):
             supervisor.adopt(proven, self.history, first=present is None)
         elif present and conditions.in_control and self.may_probe and self.probe.consider(learner, present):

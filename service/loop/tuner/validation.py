@@ -174,7 +174,7 @@ def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: flo
     ):
         return "a delay in it is far longer than the loop takes to answer"
     if sign and orientation(candidate) != sign:
-        return "its gain contradicts the configured sign"
+        return "its gain contradicts the known sign"
     if present is None:
         return None
     if orientation(candidate) != orientation(present):

@@ -50,6 +50,12 @@ class ClosedLoopTest:
         )
 
     @property
+    def sign(self) -> float:
+        """The one that has held a single loop, or 0. A fit with the other has found the feedback."""
+        held = len(self.waiting) == 1 and self.complete and self.channels[0].swings >= ENOUGH_SWINGS
+        return self.channels[0].direction if held else 0.0
+
+    @property
     def needs_all_its_data(self) -> bool:
         return any(each.wave.dwell > RESOLVED and each.swings < ENOUGH_SWINGS for each in self.channels)
 
@@ -141,8 +147,7 @@ class ClosedLoopTest:
 
     def _review_interaction(self, loops: int, excursion: float) -> None:
         """Loops paired on a negative relative gain drive each other to their limits, and then lose hold."""
-        arriving = any(trend.nearest > LOST * excursion for trend in self.trends)
-        if arriving or len(self.best) < len(self.channels):
+        if len(self.best) < len(self.channels) or any(t.nearest > LOST * excursion for t in self.trends):
             self.best = [each.mean for each in self.channels]
         strayed = any(abs(trend.error) > trend.nearest + LOST * excursion for trend in self.trends)
         moves = zip(self.channels, self.best, strict=True)

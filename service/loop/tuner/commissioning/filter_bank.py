@@ -54,10 +54,9 @@ LEAST_AHEAD, CLEAR_MOVEMENT, MOVE_READINGS, MOVE_DELAYS = 4, 20.0, 1.5, 1 / 3
 # The plant may be stronger than the estimate by this many standard errors.
 CAUTION = 2.0
 
-# The columns of a filter's state: the estimate, its covariance, and the commands still on their way.
-Y, LOAD, B, YY, YL, YB, LL, LB, BB, PIPELINE, SQUARES, COUNT, LOG_VARIANCES = range(13)
-# And the command after each of the two short lags.
-FIRST, SECOND = range(13, 15)
+# The columns of a filter's state: the estimate, its covariance, the commands still on their way, the sums
+# of its likelihood, and the command after each of the two short lags.
+Y, LOAD, B, YY, YL, YB, LL, LB, BB, PIPELINE, SQUARES, COUNT, LOG_VARIANCES, FIRST, SECOND = range(15)
 # The columns of the grid.
 DELAY, POLE, DRIFT, PRIOR, LAG, FADE, PURE_DELAY, SHORT_POLE, DIP, LOG_PRIOR = range(10)
 
@@ -151,8 +150,7 @@ def _correct(f: Vector, y: float, a: float, prior: float) -> None:
 def _update(filters: Matrix, grid: Matrix, commands: Vector, now: int, y: float) -> None:
     """`commands[now]` was applied up to this reading. NaN is no reading."""
     for j in range(len(filters)):
-        f, a, delay = filters[j], grid[j, POLE], int(grid[j, DELAY])
-        short = grid[j, SHORT_POLE]
+        f, a, delay, short = filters[j], grid[j, POLE], int(grid[j, DELAY]), grid[j, SHORT_POLE]
         f[FIRST] = short * f[FIRST] + (1 - short) * commands[(now - int(grid[j, PURE_DELAY])) % MEMORY]
         change = (1 - short) * (f[FIRST] - f[SECOND])
         f[SECOND] += change
@@ -164,12 +162,11 @@ def _update(filters: Matrix, grid: Matrix, commands: Vector, now: int, y: float)
 
 
 @kernel
-def _posterior(filters: Matrix, grid: Matrix, out: Vector) -> None:
-    """Fill `out` with the fields of a `Posterior`, in readings and from the first output and command."""
+def _posterior(filters: Matrix, grid: Matrix) -> tuple[float, ...]:
+    """The probability of a positive gain, and the rest of a `Posterior` in the bank's own units."""
     weights = np.empty(len(filters))
     for j in range(len(filters)):
-        f = filters[j]
-        variance = _noise_variance(f)
+        f, variance = filters[j], _noise_variance(filters[j])
         misfit = f[COUNT] * math.log(variance) + f[SQUARES] / variance + f[LOG_VARIANCES]
         weights[j] = grid[j, LOG_PRIOR] - misfit / 2
     best = weights.max()
@@ -195,13 +192,14 @@ def _posterior(filters: Matrix, grid: Matrix, out: Vector) -> None:
         pull += slope
         free += slope * (a**ahead * after_delay + reach * f[LOAD])
         own += slope * reach * f[B]
-    out[0], out[1], out[2], out[3] = rising / total, time / total, math.sqrt(power / total), noise / total
-    out[4], out[5], out[6] = pull / power, free / power, own / power
+    strength = math.sqrt(power / total)
+    return rising / total, time / total, strength, noise / total, pull / power, free / power, own / power
 
 
 class Posterior(NamedTuple):
-    rising: float
-    """The probability that more command raises the output."""
+    direction: float
+    confidence: float
+    """The probability that the gain has that sign."""
     response_time: float
     strength: float
     """How far a whole range of command may move the output in that time."""
@@ -209,14 +207,6 @@ class Posterior(NamedTuple):
     pull: float  # with the next two, the terms of `move`
     free: float
     own: float
-
-    @property
-    def direction(self) -> float:
-        return math.copysign(1, self.rising - 0.5)
-
-    @property
-    def confidence(self) -> float:
-        return max(self.rising, 1 - self.rising)
 
     def move(self, target: float, command: float) -> float:
         """Towards the command that brings the output to the target; smaller where the filters are unsure."""
@@ -256,8 +246,8 @@ class FilterBank:
 
     @cached_property
     def posterior(self) -> Posterior:
-        out, n = np.empty(len(Posterior._fields)), self.decimation
-        _posterior(self.filters, GRID, out)
-        rising, time, strength, noise, pull, free, own = out.tolist()
+        n = self.decimation
+        rising, time, strength, noise, pull, free, own = _posterior(self.filters, GRID)
         free += pull * self.level - own * self.rest
-        return Posterior(rising, time * n, strength, noise * n**0.5, pull / n, free / n, own / n)
+        likelier = math.copysign(1, rising - 0.5), max(rising, 1 - rising)
+        return Posterior(*likelier, time * n, strength, noise * n**0.5, pull / n, free / n, own / n)

@@ -192,6 +192,17 @@ def test_an_actuator_that_wakes_up_is_learned():
     assert trial.run(200)[0][-30:] == pytest.approx(0.5, abs=0.005)
 
 
+def test_a_first_model_may_not_contradict_the_direction_that_held_the_loop(monkeypatch):
+    trial = Trial()
+    trial.run(1)
+    monkeypatch.setattr(type(trial.tuner.commissioning), "sign", -1.0)
+    trial.run(400)
+    assert trial.tuner.model is None
+    monkeypatch.undo()
+    assert trial.tuner.commissioning.sign == 1
+    trial.commission()
+
+
 class TestSeveralCommands:
     WEAK = LAG.changed(0.25, 1.5)
 

@@ -40,10 +40,10 @@ def test_a_filter_is_the_textbook_kalman_filter():
     ids=["dead time", "lag", "integrator", "inverse response"],
 )
 def test_the_direction_is_found_against_a_drift(plant, sign):
-    rising = fed(plant.changed(sign, 1), drift=-sign * 0.001)[0].posterior.rising
-    assert rising == pytest.approx(float(sign > 0), abs=0.005)
+    found = fed(plant.changed(sign, 1), drift=-sign * 0.001)[0].posterior
+    assert (found.direction, found.confidence) == pytest.approx((sign, 1), abs=0.005)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_command_with_no_effect_is_given_no_direction(seed):
-    assert 0.02 < fed(Process(1e-9, 5), drift=0.001, seed=seed)[0].posterior.rising < 0.98
+    assert fed(Process(1e-9, 5), drift=0.001, seed=seed)[0].posterior.confidence < 0.98

@@ -3,7 +3,7 @@
 import service.loop.loop  # noqa: F401  (defines every stateful class)
 from service.loop.stateful import Stateful
 
-# A class may gain keys, but never lose or rename one.
+# Add a new key here. One that a release has stored is never removed or renamed.
 STORED = {
     "TimeProportioning": "on duty debt updated switched",
     "HeldSignal": "value changed since area",
@@ -27,13 +27,28 @@ STORED = {
         "orders interlock protection setpoints journal inhibited linked "
         "rival metronome sampled_at late_samples in_gap cascaded deadline"
     ),
+    "Changeover": "side rested",
+    "OwnPid": (
+        "pid pid_in_charge driving after_gap y evidence usual_error "
+        "samples failures excitation stable refuted mean_command trial"
+    ),
+    "Tolerance": "command y acting",
+    "Excitation": "allowance rounds age size largest",
+    "Pid": "integral added last slope command has_paused",
+    "Shadow": "command moves answers inputs sums summed",
+    "Trial": "record samples setpoint credit",
+    "SplitRange": "side y nearest stalled started joining",
 }
 
 
-def test_no_stored_key_is_lost_or_renamed():
-    present = {each.__name__: set(each.STATE) for each in Stateful.__subclasses__()}
-    assert {name: set(keys.split()) - present[name] for name, keys in STORED.items()} == {
-        name: set() for name in STORED
+def descendants(base):
+    return [each for child in base.__subclasses__() for each in (child, *descendants(child))]
+
+
+def test_the_stored_keys_are_those_listed():
+    ours = [each for each in descendants(Stateful) if each.STATE and each.__module__.startswith("service.")]
+    assert {each.__name__: set(each.STATE) for each in ours} == {
+        name: set(keys.split()) for name, keys in STORED.items()
     }
 
 

@@ -18,7 +18,7 @@ from rich.live import Live
 
 from service.config.connections import MqttSettings
 from service.config.environment import PREFIX
-from service.demo.trial import Trial
+from service.demo.trial import DemoPlant
 from service.demo.view import live_view, summary
 from service.errors import ServiceError
 from service.mqtt.client import LinkError
@@ -37,7 +37,7 @@ PATIENCE = 30
 
 def show(duration: float) -> None:
     length = max(LEAST_SAMPLES, round(duration / SLOWEST_SAMPLE))
-    trials = [Trial(name, example, length) for name, example in EXAMPLES.items()]
+    trials = [DemoPlant(name, example, length) for name, example in EXAMPLES.items()]
     screen = Console(stderr=True, highlight=False)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="selftune-demo-")))
@@ -82,7 +82,7 @@ def _daemon(folder: Path) -> Iterator["subprocess.Popen[bytes]"]:
 
 class _Stage:
     def __init__(
-        self, trials: list[Trial], mqtt: MqttSettings, daemon: "subprocess.Popen[bytes]", screen: Console
+        self, trials: list[DemoPlant], mqtt: MqttSettings, daemon: "subprocess.Popen[bytes]", screen: Console
     ) -> None:
         self._trials = {trial.name: trial for trial in trials}
         self._mqtt, self._daemon, self._screen = mqtt, daemon, screen

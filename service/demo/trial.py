@@ -16,7 +16,7 @@ HISTORY = 500
 FROM_COLD = ("oven", "chiller")
 
 
-class Trial:
+class DemoPlant:
     def __init__(self, name: str, example: Example, length: int) -> None:
         self.name, self.example, self.length = name, example, length
         self.command = self._initial = example.command_range[0] if name in FROM_COLD else example.initial

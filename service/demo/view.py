@@ -7,7 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from service.demo.trial import FROM_COLD, HISTORY, Trial
+from service.demo.trial import FROM_COLD, HISTORY, DemoPlant
 
 BARS = "▁▂▃▄▅▆▇█"
 LABEL_WIDTH = 11
@@ -21,7 +21,7 @@ def _sparkline(values: Sequence[float], setpoints: tuple[float, float], width: i
     return "".join(BARS[min(max(level, 0), len(BARS) - 1)] for level in levels)
 
 
-def _trial(trial: Trial, width: int) -> list[Text]:
+def _trial(trial: DemoPlant, width: int) -> list[Text]:
     example, state = trial.example, trial.state
     gain = (state.get("model") or {}).get("gain")
     figures = (
@@ -39,7 +39,7 @@ def _trial(trial: Trial, width: int) -> list[Text]:
     return [*rows, Text()]
 
 
-def live_view(trials: Sequence[Trial], width: int) -> RenderableType:
+def live_view(trials: Sequence[DemoPlant], width: int) -> RenderableType:
     rows = [row for trial in trials for row in _trial(trial, width)]
     rows.append(Text(f"Sample {trials[0].sample} of {trials[0].length}. The plants change half way.", "dim"))
     for row in rows:
@@ -47,7 +47,7 @@ def live_view(trials: Sequence[Trial], width: int) -> RenderableType:
     return Group(*rows)
 
 
-def summary(trials: Sequence[Trial]) -> RenderableType:
+def summary(trials: Sequence[DemoPlant]) -> RenderableType:
     table = Table("Plant", "Half", box=box.SIMPLE_HEAD)
     for heading in ("selftune", "Fixed PI", "Ratio"):
         table.add_column(heading, justify="right")

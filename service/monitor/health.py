@@ -8,7 +8,7 @@ import numpy as np
 from controllers import Margins
 from service.loop.loop import Loop
 from service.monitor.indices import autocorrelation, minimum_variance_index, oscillation
-from service.monitor.trend import Rows, Trend
+from service.monitor.trend import Rows, TrendBuffer
 
 # Phases in which the loop is not doing its job, and will not until something changes.
 PROBLEM_PHASES = ("fault", "tripped", "sensor_lost", "disconnected", "holding", "fallback")
@@ -45,7 +45,7 @@ class Indices(NamedTuple):
 
 
 class Health:
-    def __init__(self, loop: Loop, trend: Trend) -> None:
+    def __init__(self, loop: Loop, trend: TrendBuffer) -> None:
         self._loop, self._trend = loop, trend
         self._recent: Recent | None = None
         self._indices = self._unknown = [Indices()] * len(loop.measurements)

@@ -40,7 +40,7 @@ class GainEstimate(NamedTuple):
     relative_errors: Matrix
 
 
-class Trend:
+class TrendBuffer:
     """A row for each of the tuner's: one sample, or the mean of `decimation` where the plant is much slower.
 
     Signals are shares of their ranges, which single precision holds well whatever the units.

@@ -15,7 +15,7 @@ from service.loop.loop import Loop
 from service.loop.state import describe
 from service.monitor.health import Health
 from service.monitor.latency import Latency
-from service.monitor.trend import Trend
+from service.monitor.trend import TrendBuffer
 from service.mqtt.command_format import CommandFormat
 from service.mqtt.connection import Connection
 from service.mqtt.inbox import Inbox
@@ -74,7 +74,7 @@ class Runner:
         self.recent = RecentEvents()
         self.answer: tuple[str, str] | None = None
         """The kind and reason of the event that answered the last request."""
-        self.trend = Trend(loop)
+        self.trend = TrendBuffer(loop)
         self.health = Health(loop, self.trend)
         self.inputs = 0
         """How many have come, other than ticks."""

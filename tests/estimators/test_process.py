@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 from estimators import Model
 from estimators.batch.process_fit import ProcessFit, coordinates, prior_precision
 from estimators.batch.process_guess import FAMILIES, guess
-from estimators.batch.process_likelihood import Record, surprise, whiten
+from estimators.batch.process_likelihood import Record, score, whiten
 from estimators.models.process import Process, frequency_response, strength
 
 PLANTS = [
@@ -95,25 +95,25 @@ def test_a_fit_from_nothing_finds_the_plant(process):
     assert best.noise == pytest.approx(0.002, rel=0.15)
 
 
-def test_doubt_is_the_scatter_of_repeated_fits():
+def test_uncertainty_is_the_scatter_of_repeated_fits():
     fits = [fitted(experiment(PLANTS[0], seed), [PLANTS[0]]) for seed in range(40)]
     true = frequency_response(PLANTS[0].model(), 0.1)
     errors = [abs(frequency_response(fit.processes[0].model(), 0.1) / true - 1) for fit in fits]
-    assert np.mean([fit.doubt(1) for fit in fits]) == pytest.approx(
+    assert np.mean([fit.uncertainty(1) for fit in fits]) == pytest.approx(
         np.sqrt(np.mean(np.square(errors))), rel=0.4
     )
 
 
 @pytest.mark.parametrize("process", PLANTS)
 def test_a_load_step_is_one_break_and_a_wrong_gain_is_worse(process):
-    def score(model, record):
-        return surprise((model.model(),), model.model(), 0.05, 0.002, record)
+    def scored(model, record):
+        return score((model.model(),), model.model(), 0.05, 0.002, record)
 
     loaded = experiment(process, load=0.08)
-    assert score(process, experiment(process)).breaks == 0
-    assert score(process, loaded).breaks == 1
-    assert score(process, loaded).excess < 1.3
-    assert score(process.changed(1.5, 1), loaded).cost > score(process, loaded).cost + 100
+    assert scored(process, experiment(process)).breaks == 0
+    assert scored(process, loaded).breaks == 1
+    assert scored(process, loaded).excess < 1.3
+    assert scored(process.changed(1.5, 1), loaded).cost > scored(process, loaded).cost + 100
     assert error(fitted(loaded, [process.changed(1.5, 1)]).processes[0], process) < 0.04
 
 
@@ -121,5 +121,5 @@ def test_missing_readings_and_gaps_cost_nothing():
     record = experiment(PLANTS[0])
     record.y[::3], record.y[200:220] = np.nan, np.inf
     record.y[220:] += 0.2
-    found = surprise((PLANTS[0].model(),), PLANTS[0].model(), 0.05, 0.002, record)
+    found = score((PLANTS[0].model(),), PLANTS[0].model(), 0.05, 0.002, record)
     assert (found.breaks, found.excess) == (0, pytest.approx(1, abs=0.25))

@@ -10,7 +10,7 @@ from service.offline.identify.features import gain_or_slope, lags, settling_samp
 from service.offline.identify.loop_file import command_count
 from service.offline.identify.match import POOR_FIT
 from service.offline.identify.preparation import changes, held, moves
-from service.offline.identify.result import Channel, Identification, OutputModel
+from service.offline.identify.result import ChannelFit, Identification, OutputModel
 from service.offline.logs import Log
 from service.offline.words import figure, quoted
 
@@ -145,11 +145,11 @@ def _opens_with_a_response(found: Identification, output: OutputModel, y: Vector
     return bool(np.ptp(free) > _UNDRIVEN * (high - low))
 
 
-def _is_vague(channel: Channel) -> bool:
+def _is_vague(channel: ChannelFit) -> bool:
     return float(channel.margin(gain_or_slope)) > _VAGUE_GAIN * abs(gain_or_slope(channel.model))
 
 
-def _about_channel(path: str, channel: Channel, rows: int, dispensable: bool) -> Iterator[str]:
+def _about_channel(path: str, channel: ChannelFit, rows: int, dispensable: bool) -> Iterator[str]:
     """A channel is `dispensable` if control of its output does not hang on it."""
     model = channel.model
     gain, margin = gain_or_slope(model), float(channel.margin(gain_or_slope))
@@ -168,7 +168,7 @@ def _about_channel(path: str, channel: Channel, rows: int, dispensable: bool) ->
         )
 
 
-def _about_drift(path: str, stretches: list[Channel | None]) -> Iterator[str]:
+def _about_drift(path: str, stretches: list[ChannelFit | None]) -> Iterator[str]:
     gains = [(gain_or_slope(each.model), float(each.margin(gain_or_slope))) for each in stretches if each]
     if not gains:
         return

@@ -25,7 +25,7 @@ from estimators.models.polynomials import lagged, radius
 from service.offline.identify import methods
 from service.offline.identify.match import POOR_FIT, Match, held_out_fit
 from service.offline.identify.preparation import Scaled, busiest, moved_to, rows_to_fit, scale
-from service.offline.identify.result import Channel, OutputModel, Residuals, StretchModel
+from service.offline.identify.result import ChannelFit, OutputModel, Residuals, StretchModel
 from service.offline.logs import Log
 from service.offline.words import count, quoted
 
@@ -214,7 +214,7 @@ class OutputFitter:
         candidate = replace(candidate, branches=branches, c=stabilised(candidate.c))
         return problem.levelled(candidate)
 
-    def _channels(self, problem: Problem, choice: Choice) -> tuple[Channel, ...]:
+    def _channels(self, problem: Problem, choice: Choice) -> tuple[ChannelFit, ...]:
         candidate, data = choice.candidate, self._data
         variance = problem.loss(candidate) * data.output_scale**2
 
@@ -240,10 +240,10 @@ class OutputFitter:
             step = np.pad(size * axis, (0, len(candidate.parameters) - len(axis)))
             nudges.append((size, models(candidate.with_parameters(candidate.parameters + step))))
         channels = {
-            position: Channel(model, tuple((size, nudged[n]) for size, nudged in nudges))
+            position: ChannelFit(model, tuple((size, nudged[n]) for size, nudged in nudges))
             for n, (position, model) in enumerate(zip(self._active, models(candidate), strict=True))
         }
-        still = Channel(Model([1.0], [0.0], candidate.c, candidate.d, 1, variance, self._log.sample_time))
+        still = ChannelFit(Model([1.0], [0.0], candidate.c, candidate.d, 1, variance, self._log.sample_time))
         return tuple(channels.get(position, still) for position in range(len(self._log.inputs)))
 
     def _loss_by_order(self, problem: Problem, choice: Choice, tick: Callable[[], None]) -> Vector:
@@ -262,7 +262,7 @@ class OutputFitter:
         stretches = []
         for start, end in pairwise(np.linspace(0, rows, number + 1).astype(int).tolist()):
             part = whole.excerpt(start, min(end, start + 5 * SEARCH_ROWS), run_up=2 * memory)
-            channels: tuple[Channel | None, ...] = (None,) * len(self._log.inputs)
+            channels: tuple[ChannelFit | None, ...] = (None,) * len(self._log.inputs)
             if part.rows > 3 * len(choice.candidate.parameters):
                 moving = part.u[:, part.used].std(axis=1) > 0.05
                 excited = {position for position, moves in zip(self._active, moving, strict=True) if moves}

@@ -25,7 +25,7 @@ from service.offline.charts import (
 )
 from service.offline.identify.features import gain_or_slope, response_time, settling_samples
 from service.offline.identify.proposal import Preview
-from service.offline.identify.result import Channel, Identification
+from service.offline.identify.result import ChannelFit, Identification
 from service.offline.logs import Label, Log
 from service.offline.page import Chart
 from service.offline.words import time_scale, told_apart
@@ -67,7 +67,7 @@ def _shade_left_out(axes: Axes, found: Identification, signal: int, size: float)
 
 def _each_channel(
     found: Identification, grid: list[list[Axes]], rows: int = 1
-) -> Iterator[tuple[int, int, Channel, list[Axes]]]:
+) -> Iterator[tuple[int, int, ChannelFit, list[Axes]]]:
     """Each channel that has a model, with the `rows` titled panels that it gets."""
     log = found.log
     names = _names(log, max(_TITLE // len(log.inputs), 16))

@@ -18,7 +18,7 @@ COVERAGE = 1.96
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
+class ChannelFit:
     """A model from one input to one output, and its uncertainty."""
 
     model: Model
@@ -44,7 +44,7 @@ class StretchModel:
 
     start: int
     end: int
-    channels: tuple[Channel | None, ...]
+    channels: tuple[ChannelFit | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Residuals:
 
 @dataclass(frozen=True, eq=False)
 class OutputModel:
-    channels: tuple[Channel, ...]
+    channels: tuple[ChannelFit, ...]
     simulated: Vector
     fit: float | None
     """Percent, on the rows held out; on the rows fitted if there are none. None if they hardly move."""

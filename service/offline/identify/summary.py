@@ -15,7 +15,7 @@ from service.offline.identify.features import (
     starts_backwards,
     time_constants,
 )
-from service.offline.identify.result import COVERAGE, Channel, Identification, OutputModel, StretchModel
+from service.offline.identify.result import COVERAGE, ChannelFit, Identification, OutputModel, StretchModel
 from service.offline.logs import Label, Log
 from service.offline.words import count, duration, figure, quoted, time_scale
 
@@ -33,15 +33,15 @@ def plus_minus(margin: float) -> str:
     return f" ± {figure(float(f'{margin:.2g}'))}"
 
 
-def gain_text(channel: Channel) -> str:
+def gain_text(channel: ChannelFit) -> str:
     return figure(gain_or_slope(channel.model)) + plus_minus(float(channel.margin(gain_or_slope)))
 
 
-def _time_margin(channel: Channel, measure: Callable[[Model], float | None]) -> float:
+def _time_margin(channel: ChannelFit, measure: Callable[[Model], float | None]) -> float:
     return float(channel.margin(lambda model: measure(model) or 0.0))
 
 
-def channel_facts(log: Log, source: Label, target: Label, channel: Channel) -> dict[str, str]:
+def channel_facts(log: Log, source: Label, target: Label, channel: ChannelFit) -> dict[str, str]:
     """Headings and their text. Every ± is a 95% interval."""
     model = channel.model
     if channel.is_zero:
@@ -131,7 +131,7 @@ def as_text(found: Identification) -> str:
     return "\n".join(lines)
 
 
-def _channel_json(channel: Channel) -> dict[str, Any]:
+def _channel_json(channel: ChannelFit) -> dict[str, Any]:
     model, ringing = channel.model, oscillation(channel.model)
     return {
         "gain": model.gain,

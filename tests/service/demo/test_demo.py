@@ -9,7 +9,7 @@ import urllib.request
 from contextlib import suppress
 from types import SimpleNamespace
 
-from service.demo.trial import STEP_EVERY, Trial
+from service.demo.trial import STEP_EVERY, DemoPlant
 from service.plants.catalogue import EXAMPLES
 from tests.support.rig import COMPILE_PATIENCE, ENVIRONMENT
 from tests.support.waiting import wait_until
@@ -17,13 +17,13 @@ from tests.support.watched import post
 
 
 def test_the_oven_and_its_twin_start_from_cold():
-    trial = Trial("oven", EXAMPLES["oven"], 3000)
+    trial = DemoPlant("oven", EXAMPLES["oven"], 3000)
     assert (trial.plant.output, trial.twin.output, trial.command) == (20, 20, 0)
     assert "command.initial = 0\n" in trial.configuration()
 
 
 def test_an_operators_setpoint_ends_the_script():
-    trial = Trial("oven", EXAMPLES["oven"], 3000)
+    trial = DemoPlant("oven", EXAMPLES["oven"], 3000)
     trial.hear({"setpoint": 180, "mode": "auto", "frozen": False})
     assert (trial.setpoint, trial.operated) == (160, False)
     trial.hear({"setpoint": 200, "mode": "auto", "frozen": False})

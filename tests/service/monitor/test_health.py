@@ -6,7 +6,7 @@ import pytest
 from estimators import Model, ModelMatrix
 from service.loop.inputs import Gap
 from service.monitor.health import LEAST_ROWS, RECENT_ROWS, Health
-from service.monitor.trend import ROWS, Trend
+from service.monitor.trend import ROWS, TrendBuffer
 from service.plants.lags import Dynamics
 from tests.support.bench import Bench, oven, oven_plant
 
@@ -15,7 +15,7 @@ class Watched(Bench):
     def __init__(self, *arguments, **keys):
         self.trend, self.readings = None, []
         super().__init__(*arguments, **keys)
-        self.trend = Trend(self.loop)
+        self.trend = TrendBuffer(self.loop)
         self.health = Health(self.loop, self.trend)
 
     def feed(self, event):

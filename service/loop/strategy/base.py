@@ -94,6 +94,11 @@ class Layer(Stateful, Strategy):
     def tuner(self) -> SelfTuner:
         return self.inner.tuner
 
+    @property
+    def stepping(self) -> bool:
+        """Whether a retune is moving the setpoint."""
+        return bool(self.tuner.retuning and self.tuner.retuning.largest)
+
     def watch(self, y: Vector, inputs: Vector, learn: bool) -> None:
         self.inner.watch(y, inputs, learn)
 

@@ -89,7 +89,7 @@ class OwnPid(Layer):
             # A probe would count against the law on trial.
             self.tuner.may_probe = False
             command = self.inner.control(y, inputs, setpoint, ahead, learn)
-        judged = learn and (self.pid_in_charge or not (self._calm or self.tuner.phase == "commissioning"))
+        judged = learn and (self.pid_in_charge or not (self._calm or self.stepping))
         if judged and not self.excitation.rounds:
             self.trial.observe(abs(self.y - aim), aim, float(command[0]), self.pid_in_charge)
         if not self.pid_in_charge and any(kind == "fallback" for kind, _ in self.events):

@@ -11,7 +11,7 @@ from estimators.models.process import Process
 from service.loop.strategy.base import Layer, Strategy
 
 # Predictions are kept within this share of the tolerance. The rest is for what cannot be foreseen.
-ZONE = 0.4
+ZONE = 0.5
 # A move aims this many deviations of a reading inside the zone, so that noise does not call for the next.
 BACK = 4.0
 # The look-ahead is the time in which a move of this share of the range would cross the tolerance: so a wide
@@ -21,7 +21,7 @@ GENTLE_MOVE, MOST_DOUBLINGS = 0.2, 6
 ROUNDING = 1e-9
 # On the setpoint, the full law must want this many times `min_change` for a move to be made. That falls to
 # nothing at this share of the tolerance, so a drift is followed closely and noise is not.
-RELUCTANCE, URGENT = 1.5, 0.6
+RELUCTANCE, URGENT = 2.0, 0.7
 
 
 def predictor(design: Design, tolerance: float) -> Matrix:
@@ -55,13 +55,13 @@ class Tolerance(Layer):
         self.acting = False
 
     def control(self, y: Vector, inputs: Vector, setpoint: list[float], ahead: Vector, learn: bool) -> Vector:
-        self.tuner.may_probe = False
+        self.tuner.may_probe, self.tuner.tolerance = False, self._tolerance
         commands = self.inner.control(y, inputs, setpoint, ahead, learn)
         regulator, aim, wanted = self.tuner.regulator, float(ahead[0]), float(commands[0])
         held = self.command if self.acting else float(inputs[0])
         self.y = self.y if isnan(y[0]) else float(y[0])
         near = abs(self.y - aim) <= self._tolerance
-        self.acting = near and regulator is not None and self.tuner.phase != "commissioning"
+        self.acting = near and regulator is not None and not self.stepping
         if not (self.acting and regulator):
             return commands
         move, most = self._least_move(regulator, held, aim), wanted - held

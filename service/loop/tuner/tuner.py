@@ -35,6 +35,8 @@ class SelfTuner(TunerState):
         self.setup = setup
         self.events: Events = []
         self.may_probe = True
+        self.tolerance = 0.0
+        """An error within this is no sign of poor control."""
         super().__init__(
             Supervisor.starting(setup, self.events),
             self._new_learner(1),
@@ -162,7 +164,7 @@ class SelfTuner(TunerState):
     def _review_service(self, setpoint: Vector, error: float) -> None:
         """Whether the model in service is still the one to have."""
         supervisor, learner = self.supervisor, self.learner
-        if supervisor.stays_poor(error, self.conditions.saturated):
+        if supervisor.stays_poor(max(error - self.tolerance, 0.0), self.conditions.saturated):
             self.retune()
             if self.retuning and supervisor.estimate:
                 self.retuning.largest = min(self.retuning.largest, self.setup.tuning.probe * self.may_probe)

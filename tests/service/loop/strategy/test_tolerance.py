@@ -23,6 +23,13 @@ def test_a_tolerance_is_kept_with_hardly_more_travel_than_the_load_has():
     assert "tolerance" in bench.state["reason"]
 
 
+def test_an_error_within_a_wide_tolerance_is_not_taken_for_poor_control():
+    bench = Bench(oven(tuning={"tolerance": 70}))
+    bench.plant.load = 7
+    assert bench.run(1500)[-1] > 185
+    assert "relearning" not in bench.kinds
+
+
 def test_a_new_setpoint_far_outside_the_tolerance_is_met_as_fast_as_ever():
     arrivals = []
     for tuning in ({}, {"tolerance": 3}):

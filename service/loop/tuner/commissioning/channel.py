@@ -17,7 +17,8 @@ BASELINE = 5
 # The output is swung by this many noise deviations, and by this share of the excursion at most.
 SWING_DEVIATIONS, WIDEST_SWING = 6.0, 1 / 4
 # Until there is a model the step grows by this with each sample, in case a valve sticks or loads hide it.
-STEP_GROWTH = 1.5e-4
+# After the second it begins small again, since wide swings of a nonlinear plant may be what no fit suits.
+STEP_GROWTH, GROWTH_CYCLE = 1.5e-4, 1000
 # In excursions: the room that each leg adds while the direction is sought, and the largest step.
 ROOM_A_LEG, LARGEST_STEP = 0.3, 2.0
 # An output this many swings from its setpoint is far from it. It is on its way if due within the second.
@@ -132,7 +133,7 @@ class Channel:
         self.centre = _clip(wanted, max(low - reach, 0.0), min(high + reach, 1.0))
         if self.at_limit and self.far and DUE * self.bound.speed / trend.error > 1:
             return 0.0
-        self.swung += 1
+        self.swung = (self.swung + 1) % GROWTH_CYCLE
         size = swing / view.strength + STEP_GROWTH * self.swung
         return min(size, excursion * min(WIDEST_SWING / view.strength, 1 / self.bound.gain, LARGEST_STEP))
 

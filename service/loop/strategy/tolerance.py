@@ -11,7 +11,7 @@ from estimators.models.process import Process
 from service.loop.strategy.base import Layer, Strategy
 
 # Predictions are kept within this share of the tolerance. The rest is for what cannot be foreseen.
-ZONE = 0.5
+ZONE = 0.4
 # A move aims this many deviations of a reading inside the zone, so that noise does not call for the next.
 BACK = 4.0
 # The look-ahead is the time in which a move of this share of the range would cross the tolerance: so a wide
@@ -21,7 +21,7 @@ GENTLE_MOVE, MOST_DOUBLINGS = 0.2, 6
 ROUNDING = 1e-9
 # On the setpoint, the full law must want this many times `min_change` for a move to be made. That falls to
 # nothing at this share of the tolerance, so a drift is followed closely and noise is not.
-RELUCTANCE, URGENT = 2.0, 0.7
+RELUCTANCE, URGENT = 3.0, 0.8
 
 
 def predictor(design: Design, tolerance: float) -> Matrix:

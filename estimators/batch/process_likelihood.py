@@ -27,6 +27,9 @@ Flags = NDArray[np.bool_]
 
 # What a break costs, in log-likelihood: the odds against a step at a given sample, and the samples it eats.
 BREAK_COST = 12.0
+# Response times. When models are compared, a load may end this soon after it began. Else a model that mimics
+# a recurring pulse would win.
+PULSE = 0.3
 
 
 @kernel
@@ -38,11 +41,12 @@ def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop woul
     response_time: int,
     breaks: Flags,
     noise: float,
+    spacing: float = 1.0,
 ) -> tuple[float, int]:
     """Replace `v` by its innovations, each scaled to the sensor noise's variance (0 where there is none).
 
     With `noise` above zero, also mark in `breaks` each upset too large for that deviation, at most one
-    a `response_time`. Return the summed log of the innovations' variances, and their count.
+    in `spacing` response times. Return the summed log of the innovations' variances, and their count.
     """
     n = max(len(full_a) - 1, len(full_b))
     a, b, x, gain = np.zeros(n), np.zeros(n), np.zeros(n + 1), np.zeros(n + 1)
@@ -61,7 +65,7 @@ def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop woul
             if math.isnan(level):
                 level = value
             innovation = value - level - x[0]
-            if noise > 0 and not lost and finding == 0 and since_break >= response_time:
+            if noise > 0 and not lost and finding == 0 and since_break >= spacing * response_time:
                 standard = innovation / (noise * math.sqrt(variance if steady else 1.0 + max(p[0, 0], 0.0)))
                 smoothed = smooth(smoothed, standard)
                 if max(abs(standard), abs(smoothed)) > BREAK_THRESHOLD:
@@ -147,7 +151,7 @@ def score(
         subtract_response(channel.a, channel.b, channel.delay, u, v)
     b = path.b if np.count_nonzero(path.b) else np.ones(1)
     breaks = np.zeros(len(v), dtype=np.bool_)
-    whiten(v.copy(), path.a, b, drift, record.response_time, breaks, noise)
+    whiten(v.copy(), path.a, b, drift, record.response_time, breaks, noise, PULSE)
     earlier = whiten(v[:start].copy(), path.a, b, drift, record.response_time, breaks, 0.0)
     log_variance, count = whiten(v, path.a, b, drift, record.response_time, breaks, 0.0)
     energy, found = float(v[start:] @ v[start:]) / noise**2, count_breaks(breaks[start:])

@@ -160,9 +160,6 @@ class History:
     def heard(self) -> Matrix:
         return self.rows[-self.outputs :, : self.length]
 
-    def mean_outputs(self, rows: int) -> Vector:
-        return _means(self.rows, 0, self.outputs, max(self.length - rows, 0), self.length)
-
     def mean_commands(self, rows: int) -> Vector:
         return _means(self.rows, self.outputs, self.commands, max(self.length - rows, 0), self.length)
 

@@ -44,6 +44,8 @@ POOR_FIT = 1.5
 NOISE_KEPT = 0.85
 # What candidates have lost by is remembered with this factor at each review.
 CHANCE_KEPT = 0.997
+# Rows that are merged cannot be parted again, so it takes an estimate that is at least this sure.
+SURE_OF_PACE = 0.35
 # The recursion is restarted on an estimate that has moved this far from its structure.
 STALE_STRUCTURE = 0.1
 
@@ -303,7 +305,7 @@ class Learner:
         """The first search finds the time scale. Merge rows to suit it, and search again."""
         history, processes = self.history, initial.processes
         while time_scale(processes, initial.commands) > LONGEST_RESPONSE_TIME:
-            if history.length < 2 * FEWEST_ROWS or not initial.uncertainty < 1:
+            if history.length < 2 * FEWEST_ROWS or not initial.uncertainty < SURE_OF_PACE:
                 break
             history.merge_rows()
             processes = [[p.changed(1, 0.5) for p in row] for row in processes]

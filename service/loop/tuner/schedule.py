@@ -59,7 +59,7 @@ class GainSchedule:
         if own is None or len(self.regions) < 2:
             return None
         nearest = min(self.regions, key=lambda region: region.distance(setpoint))
-        if nearest.distance(setpoint) > own.distance(setpoint) - SAME_LEVEL / 2:
+        if nearest.distance(setpoint) > min(own.distance(setpoint) - SAME_LEVEL / 2, SAME_LEVEL):
             return None
         frequency = BANDWIDTH / present.response_time
         stronger = (nearest.estimate.strongest(frequency) >= present.strongest(frequency)).all()

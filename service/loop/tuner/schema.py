@@ -91,7 +91,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "supervisor": (
         Supervisor,
         "setup events tolerated estimate previous controller redesign adopted_at on_trial detuning "
-        "oscillations relax_at refusal substitute schedule poor_share relearnings",
+        "oscillations relax_at refusal substitute schedule poor_share relearnings setpoint",
     ),
     "schedule": (GainSchedule, "regions"),
     "region": (Region, "estimate low high"),

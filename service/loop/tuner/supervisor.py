@@ -35,8 +35,6 @@ MOST_TOLERATED, TOLERANCE, TOLERANCE_KEPT = 0.05, 2.0, 0.999
 # A loop is poor after this many oscillations on one model, or with an error over this share of the range for
 # this share of so many response times. After each relearning, it waits this many times as long for the next.
 RELAPSES, POOR_ERROR, POOR_SHARE, POOR_SPAN, RELEARNING_BACK_OFF = 3, 0.03, 0.4, 48, 4
-# Response times over which a model's operating level is taken.
-LEVEL_SPAN = 2
 # A design is redone when the noise has changed by this factor, well beyond its error over so many rows.
 NOISE_CHANGE, ROWS_FOR_NOISE = 1.5, 64
 # A polynomial design does not know the rate limit. At more noise gain than this for each unit of rate, a
@@ -79,6 +77,8 @@ class Supervisor:
     poor_share: float = 0.0
     """Of the recent time, with a large error that no command limit explains."""
     relearnings: int = 0
+    setpoint: Vector | None = None
+    """As last seen, while in control. A model that is learned on the way there is for that level."""
 
     @classmethod
     def starting(cls, setup: Setup, events: Events) -> Self:
@@ -150,7 +150,7 @@ class Supervisor:
     def _change_model(self, redesign: Redesign, history: History) -> None:
         kind, new, old = redesign.event and redesign.event.kind, redesign.estimate, self.estimate
         if redesign.candidate and (redesign.candidate.changed or not self.schedule.regions):
-            self.schedule.add_changed(new, history.mean_outputs(LEVEL_SPAN * new.response_time))
+            self.schedule.add_changed(new, history.latest_y if self.setpoint is None else self.setpoint)
         elif kind != "model_scheduled":
             self.schedule.replace(old, new)
         # A model that was rolled back can return only by being proven again.

@@ -146,7 +146,7 @@ class SelfTuner(TunerState):
         response_time = self.learner.response_time(supervisor.in_service)
         aim = None if setpoint is None or self.commissioning else setpoint.tolist()
         self.learner.excitation.look(history, response_time, aim)
-        self.learner.review_due = True
+        self.learner.review_due, supervisor.setpoint = True, None if aim is None else np.array(aim)
         if setpoint is None or controller is None:
             return
         commands, error = (

@@ -18,8 +18,6 @@ MOVE_SUPPRESSION = (20.0, 1.5, 0.2)
 MOST_NOISE_GAIN = 30.0
 # The sensitivity limit already leaves room for this much model error.
 ORDINARY_UNCERTAINTY = 0.04
-# A residual of this many times the sensor's noise is more than the error in measuring either.
-CLEAR_MISFIT = 1.6
 # Each level of detuning divides the peak's excess over 1 by this, about doubling the gain margin.
 RETREAT = 2.5
 MOST_DETUNING = 3
@@ -39,8 +37,7 @@ def limits(speed: float, noise: float, uncertainty: float, detuning: int) -> Lim
 def weight_search(setup: Setup, estimate: ModelEstimate, noise: Vector, detuning: int) -> WeightSearch:
     speed = setup.tuning.speed
     # What the model leaves unexplained moves the command to as little purpose as sensor noise does.
-    misfit = (estimate.noise > CLEAR_MISFIT * noise) & (estimate.source != "file")
-    unexplained = float(np.where(misfit, estimate.noise, noise).max())
+    unexplained = float(np.where(estimate.misfits(noise), estimate.noise, noise).max())
     return WeightSearch(
         model=estimate.model,
         commands=setup.commands,

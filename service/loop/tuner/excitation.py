@@ -28,6 +28,9 @@ class ExcitationMonitor:
     """Whether disturbances dominate an output."""
     excited: bool = False
     excited_at: int = -1
+    erratic: bool = False
+    """The plant did not repeat itself even when it was tested. Then some upset suits any model, so only
+    the movements that were asked for count."""
 
     @classmethod
     def starting(cls, outputs: int) -> Self:
@@ -47,5 +50,6 @@ class ExcitationMonitor:
             disturbed = usual > USUAL_NOISE * noise[i]
             self.disturbed |= disturbed
             self.excited |= spans[i] > (BEYOND_USUAL * usual if disturbed else BEYOND_NOISE * noise[i])
+        self.excited &= history.now < self.driven_until or not self.erratic
         if self.excited:
             self.excited_at = history.now

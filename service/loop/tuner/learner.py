@@ -40,8 +40,6 @@ MOST_BACK_OFF = 4
 RENEWAL_GROWTH = 1.5
 # A model that leaves this many times the sensor's noise may have the wrong shape, so all shapes are tried.
 POOR_FIT = 1.5
-# A short record may fit well by luck, so a candidate keeps this share of the present model's residual noise.
-NOISE_KEPT = 0.85
 # What candidates have lost by is remembered with this factor at each review.
 CHANCE_KEPT = 0.997
 # Rows that are merged cannot be parted again, so it takes an estimate that is at least this sure.
@@ -122,6 +120,8 @@ class Learner:
         """This model is now in service. Without its candidate, the estimator keeps none of the past."""
         self.abandon()
         self.refusals = []
+        if candidate and self.purpose == "first":
+            self.excitation.erratic = bool(estimate.misfits(self.history.noise).any())
         since = candidate.since if candidate else self.history.now
         if candidate is None or candidate.changed:
             self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.response_time, 0
@@ -333,9 +333,6 @@ class Learner:
         """Make a candidate of the first of `options` that fits about as well as the last."""
         named = self.named.estimate(options[-1]) if self.named else None
         estimate = validation.preferred(named, options, records, self.history)
-        is_named = estimate is named
-        if present and present.source != "file":
-            estimate = replace(estimate, noise=np.maximum(estimate.noise, NOISE_KEPT * present.noise))
         replacing = present and validation.replaces_batch_fit(estimate, present)
         if present and not replacing and not validation.is_distinct(estimate, present):
             return False
@@ -352,8 +349,8 @@ class Learner:
         note = ""
         if settings := self.setup.estimator:
             own = f"the {settings.kind} estimator's own"
-            note = f" It is {own}." if is_named else f" It is not {own}, which fits the data poorly."
-        estimate = estimate if is_named else estimate.with_noise_model()
+            note = f" It is {own}." if estimate is named else f" It is not {own}, which fits the data poorly."
+        estimate = estimate if estimate is named else estimate.with_noise_model()
         before, self.candidate = (
             self.candidate,
             Candidate(estimate, since, self.searched_at, evidence, changed, note),

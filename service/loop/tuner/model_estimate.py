@@ -7,7 +7,7 @@ from typing import Literal, Self
 import numpy as np
 
 from estimators import Model, ModelMatrix
-from estimators.batch.process_likelihood import Record, Score, score
+from estimators.batch.process_likelihood import Flags, Record, Score, score
 from estimators.jit import Matrix, Vector
 from estimators.models.process import Process, frequency_response, loaded_channel, strength, time_scale
 
@@ -19,6 +19,8 @@ LONGEST_RESPONSE_TIME = 64
 GIVEN_SLACK, SAME_SAMPLE_TIME = 1.5, 0.02
 # What is assumed of a given model: the noise, as a share of the range, and its relative error.
 GIVEN_NOISE, GIVEN_UNCERTAINTY = 0.002, 0.05
+# A residual of this many times the sensor's noise is more than the error in measuring either.
+CLEAR_MISFIT = 1.6
 
 
 def _with_noise(
@@ -88,6 +90,10 @@ class ModelEstimate:
     def load_paths(self) -> list[Model]:
         """Through which each output's load acts."""
         return [row[loaded_channel(row, self.commands)].model() for row in self.processes]
+
+    def misfits(self, noise: Vector) -> Flags:
+        """The outputs of which it left clearly more than the sensor's `noise` unexplained."""
+        return (self.noise > CLEAR_MISFIT * noise) & (self.source != "file")
 
     def response(self, frequency: float) -> Matrix:
         """Every channel's response at `frequency`, in radians a row."""

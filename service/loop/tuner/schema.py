@@ -72,7 +72,10 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "review_due next_attempt attempts unchanged_since renewed_rows moving_since suspect_since fruitless "
         "chance refusals",
     ),
-    "excitation": (ExcitationMonitor, "usual setpoint driven_until next_look disturbed excited excited_at"),
+    "excitation": (
+        ExcitationMonitor,
+        "usual setpoint driven_until next_look disturbed excited excited_at erratic",
+    ),
     "estimator": (RecursiveEstimator, "nominal filters history"),
     "filter": (
         PlantFilter,

@@ -179,6 +179,10 @@ class Learner:
         estimate, excitation = candidate.estimate, self.excitation
         if not (excitation.excited if present else self._candidate_age() >= validation.FIRST_TEST):
             return None
+        # A slower model predicts no movement at first, which proves nothing until its own answer is due.
+        moved_for = self.history.now - (self.moving_since or self.history.now)
+        if present and moved_for < estimate.response_time - present.response_time:
+            return None
         window = ONSET if excitation.disturbed else TEST_WINDOW
         since = max(candidate.fitted_at, self.history.now - window * estimate.response_time)
         candidate.won = validation.evidence_since(since, estimate, present, self.history)

@@ -18,8 +18,14 @@ from estimators.batch.process_fit import ProcessFit
 from estimators.batch.process_likelihood import Record
 from estimators.models.process import Process
 from estimators.recursive.plant_filter import PlantFilter, Structure
-from service.loop.tuner import commissioning
 from service.loop.tuner.active_controller import ActiveController, ScaledController
+from service.loop.tuner.commissioning.channel import Channel
+from service.loop.tuner.commissioning.closed_loop_test import ClosedLoopTest
+from service.loop.tuner.commissioning.filter_bank import FilterBank
+from service.loop.tuner.commissioning.gain_bound import GainBound
+from service.loop.tuner.commissioning.response import Response
+from service.loop.tuner.commissioning.square_wave import SquareWave
+from service.loop.tuner.commissioning.trend import Trend
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
 from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
@@ -54,6 +60,20 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "probe": (Probe, "size dwell age paid_at"),
     "retune": (Retune, "learner largest orientation steps left size waiting age"),
     "event": (Event, "kind reason"),
+    "channel": (
+        Channel,
+        "responses wave bound first centre mean direction established contradicted far detuned response_time "
+        "samples silence swings streak swung",
+    ),
+    "closed_loop_test": (ClosedLoopTest, "waiting trends channels overdue best"),
+    "filter_bank": (FilterBank, "level rest filters commands decimation now sums"),
+    "gain_bound": (
+        GainBound,
+        "gain age moved_at answered_at drifting displacement speed largest_step blamed standing",
+    ),
+    "response": (Response, "output banks"),
+    "square_wave": (SquareWave, "number heading level dwell legs age"),
+    "trend": (Trend, "readings y setpoint nearest noise move setpoint_move ramp"),
     "model": (Model, "a b c d delay variance sample_time"),
     "model_matrix": (ModelMatrix, "channels"),
     "process": (Process, "gain lag period damping lead delay"),
@@ -122,7 +142,6 @@ def _fields(cls: Any) -> list[str]:
     return list(getattr(cls, "_fields", None) or (field.name for field in fields(cls)))
 
 
-RECORDS |= {cls.__name__: (cls, " ".join(_fields(cls))) for cls in commissioning.CLASSES}
 _LAYOUTS = {
     cls: (tag, dict(zip(keys.split(), _fields(cls), strict=True))) for tag, (cls, keys) in RECORDS.items()
 }

@@ -8,7 +8,7 @@ from controllers import Margins, PidGains
 from controllers.state_space.regulator import Regulator
 from estimators import ModelMatrix
 from estimators.jit import Vector
-from service.loop.tuner.commissioning import Commissioning
+from service.loop.tuner.commissioning.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
 from service.loop.tuner.history import History
 from service.loop.tuner.learner import Learner
@@ -39,7 +39,7 @@ class TunerState:
     target: Vector
     """The commands that the plant should get."""
     conditions: Conditions
-    commissioning: Commissioning | None = None
+    commissioning: ClosedLoopTest | None = None
     retuning: Retune | None = None
     probe: Probe = field(default_factory=Probe)
     after_gap: bool = True

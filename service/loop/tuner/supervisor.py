@@ -219,8 +219,13 @@ class Supervisor:
                 self._on_oscillation(severity, oscillation.amplitude, estimate, history)
             if self.redesign is not None:
                 self.redesign.hold = history.mean_commands(2 * estimate.response_time)
-        elif self.redesign is None and history.now % estimate.response_time == 0:
+        elif self.redesign is None and history.now % self._review_interval(estimate) == 0:
             self._review(estimate, controller, history, excitation)
+
+    def _review_interval(self, estimate: ModelEstimate) -> int:
+        """A model on trial may be wrong about the plant's pace too."""
+        rival = self.previous if self.on_trial and self.previous else estimate
+        return min(estimate.response_time, rival.response_time)
 
     def _previous_leads_by(self, history: History) -> float:
         if not (self.on_trial and self.previous and self.previous.decimation == history.decimation):

@@ -7,7 +7,7 @@ import numpy as np
 from estimators.jit import Vector
 from service.loop.tuner import migration, schema
 from service.loop.tuner.active_controller import ActiveController
-from service.loop.tuner.commissioning import Commissioning
+from service.loop.tuner.commissioning.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
 from service.loop.tuner.events import Event, Events
 from service.loop.tuner.history import CAPACITY, History
@@ -201,7 +201,7 @@ class SelfTuner(TunerState):
         if self.commissioning is None:
             if not history.length:
                 return self.target
-            self.commissioning = Commissioning(self.target.clip(0, 1))
+            self.commissioning = ClosedLoopTest(self.target.clip(0, 1))
         test = self.commissioning
         if self.supervisor.refusal or self.conditions.inhibited:
             return test.hold()

@@ -38,14 +38,9 @@ ONSET, LONG_TRANSIENT = 4, 8
 MOST_BACK_OFF = 4
 # The structure is renewed each time that the data since the last change have grown by this factor.
 RENEWAL_GROWTH = 1.5
-# A model that leaves this many times the sensor's noise may have the wrong shape, so all shapes are tried.
-POOR_FIT = 1.5
-# What candidates have lost by is remembered with this factor at each review.
-CHANCE_KEPT = 0.997
+
 # Rows that are merged cannot be parted again, so it takes an estimate that is at least this sure.
 SURE_OF_PACE = 0.35
-# The recursion is restarted on an estimate that has moved this far from its structure.
-STALE_STRUCTURE = 0.1
 
 
 @dataclass(eq=False)
@@ -76,8 +71,6 @@ class Learner:
     """When the estimator first mispredicted in this transient."""
     fruitless: int = 0
     """Searches for a change, in a row, that found none."""
-    chance: float = 0.0
-    """The most that a recent candidate lost by. Where a plant varies at random, one may win as much."""
     refusals: list[str] = field(default_factory=list)
     found_sign = 0.0
     """Of the gain, as commissioning has found it. It is given before each `advance`, and not stored."""
@@ -125,11 +118,8 @@ class Learner:
         since = candidate.since if candidate else self.history.now
         if candidate is None or candidate.changed:
             self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.response_time, 0
-        if since is None:
-            if self.estimator and validation.difference(estimate, self.estimator.nominal) < STALE_STRUCTURE:
-                return
-            since = self.unchanged_since
-        self.restart_estimator(estimate, since)
+        if since is not None:
+            self.restart_estimator(estimate, since)
 
     def restart_estimator(self, estimate: ModelEstimate, since: int) -> None:
         self.estimator = RecursiveEstimator.restarted(estimate, self.history, since)
@@ -151,7 +141,7 @@ class Learner:
             else:
                 search.advance()
             return None
-        self.review_due, self.chance = False, CHANCE_KEPT * self.chance
+        self.review_due = False
         if self.candidate and (proven := self._judge(self.candidate, present)):
             return proven
         if present and self.estimator:
@@ -179,19 +169,15 @@ class Learner:
         estimate, excitation = candidate.estimate, self.excitation
         if not (excitation.excited if present else self._candidate_age() >= validation.FIRST_TEST):
             return None
-        # A slower model predicts no movement at first, which proves nothing until its own answer is due.
-        moved_for = self.history.now - (self.moving_since or self.history.now)
-        if present and moved_for < estimate.response_time - present.response_time:
-            return None
         window = ONSET if excitation.disturbed else TEST_WINDOW
         since = max(candidate.fitted_at, self.history.now - window * estimate.response_time)
         candidate.won = validation.evidence_since(since, estimate, present, self.history)
         found = candidate.inherited + candidate.won
-        if found > validation.threshold(estimate, present) + self.chance:
+        if found > validation.threshold(estimate, present):
             self.candidate = None
             return candidate
         if found < validation.DISPROVEN:
-            self.candidate, self.chance = None, max(self.chance, -found) if present else 0.0
+            self.candidate = None
             self._refuse("A new model did not predict fresh data better.")
         return None
 
@@ -243,15 +229,11 @@ class Learner:
         return not (awaited or self.excitation.disturbed)
 
     def _renew(self, present: ModelEstimate) -> None:
-        history = self.history
-        elapsed = history.now - self.unchanged_since
-        if self._may_look_back() and elapsed > max(
-            CHANGE_WINDOW * present.response_time, RENEWAL_GROWTH * self.renewed_rows
-        ):
-            self.renewed_rows, poor = elapsed, (history.explained > POOR_FIT * history.noise).any()
-            self._seek(
-                "shape" if poor else "renewal", min(elapsed, RENEWAL_WINDOW * present.response_time), present
-            )
+        elapsed, response_time = self.history.now - self.unchanged_since, present.response_time
+        due = max(CHANGE_WINDOW * response_time, RENEWAL_GROWTH * self.renewed_rows)
+        if self._may_look_back() and elapsed > due:
+            self.renewed_rows = elapsed
+            self._seek("renewal", min(elapsed, RENEWAL_WINDOW * response_time), present)
 
     def _seek_first_model(self) -> None:
         setup, history = self.setup, self.history

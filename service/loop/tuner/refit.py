@@ -20,14 +20,13 @@ SLICE = 11_000
 PRESENT, UNBROKEN, NEARBY, PLAINER = range(-4, 0)
 GUESSES = tuple(range(len(FAMILIES)))
 # For each purpose of a fit: how far each number may move on its own, and where the fit starts from.
-Purpose = Literal["initial", "first", "change", "transient", "renewal", "shape"]
+Purpose = Literal["initial", "first", "change", "transient", "renewal"]
 PLANS: dict[Purpose, tuple[float, tuple[int, ...]]] = {
     "initial": (2.0, GUESSES),
     "first": (2.0, (UNBROKEN, PLAINER)),
     "change": (0.12, (NEARBY, UNBROKEN)),
     "transient": (0.12, (PRESENT,)),
     "renewal": (0.5, (PRESENT, UNBROKEN)),
-    "shape": (2.0, (PRESENT, *GUESSES)),
 }
 # Changes of gain and pace that are tried as starting points. A fit finds its own way between them.
 NEARBY_CHANGES = [(gain, pace) for gain in (0.4, 1.0, 2.2) for pace in (0.5, 0.7, 1.0, 1.4, 2.0)]
@@ -64,11 +63,7 @@ class Refit:
             self._starts += GUESSES
 
     def _unknown(self, row: list[Process]) -> list[int]:
-        return [
-            j
-            for j, process in enumerate(row)
-            if self._moved[j] and (not process.gain or self.purpose == "shape")
-        ]
+        return [j for j, process in enumerate(row) if self._moved[j] and not process.gain]
 
     @property
     def is_done(self) -> bool:

@@ -90,7 +90,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         Learner,
         "setup events history excitation estimator named candidate search purpose searched_at searched_since "
         "review_due next_attempt attempts unchanged_since renewed_rows moving_since suspect_since fruitless "
-        "chance refusals",
+        "refusals",
     ),
     "excitation": (
         ExcitationMonitor,

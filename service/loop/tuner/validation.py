@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators import ModelMatrix
 from estimators.batch.process_likelihood import Record
+from estimators.models.process import loaded_channel
 from estimators.recursive.plant_filter import BANDWIDTH
 from service.loop.tuner.history import History
 from service.loop.tuner.model_estimate import ModelEstimate
@@ -23,14 +24,14 @@ FIRST_TEST = 1.5
 MOST_UNCERTAINTY = 0.15
 # A response that changes by more than this factor at once is a broken sensor or actuator, not a new plant.
 LARGEST_CHANGE = 8.0
+# A dead time that grows by more than this factor at once is left to a retune.
+LARGEST_SLOWING = 3.5
 # Rows. A fit can give any delay to an input that has hardly moved, and a design takes as long as its cube.
 LONGEST_DELAY = 200
 # A response that changes by less than this share would give the same control.
 SMALLEST_CHANGE = 0.02
 # One that changes by more is another plant, to which the older data no longer apply.
 REAL_CHANGE = 0.15
-# A change of fewer standard errors than this is no reason to give up a model that was better known.
-CLEAR_CHANGE = 2.5
 # Where two responses are compared, in radians a response time: below, within and beyond the loop's bandwidth.
 FREQUENCIES = (0.3, 1.5, 4.0)
 # An estimator's own model is used up to this many times the error variance of the best one known. A user who
@@ -131,9 +132,7 @@ def difference(candidate: ModelEstimate, present: ModelEstimate, inputs: int | N
 
 
 def is_distinct(candidate: ModelEstimate, present: ModelEstimate) -> bool:
-    return difference(candidate, present) > max(
-        SMALLEST_CHANGE, CLEAR_CHANGE * (candidate.uncertainty - present.uncertainty)
-    )
+    return difference(candidate, present) > SMALLEST_CHANGE
 
 
 def is_a_change(candidate: ModelEstimate, present: ModelEstimate) -> bool:
@@ -165,6 +164,11 @@ def orientation(estimate: ModelEstimate) -> float:
     return float(np.sign(np.linalg.det(gains))) if len(gains) == estimate.commands else 0.0
 
 
+def _dead_time(estimate: ModelEstimate) -> float:
+    commands = estimate.commands
+    return max(row[loaded_channel(row, commands)].dead_time for row in estimate.processes)
+
+
 def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: float) -> str | None:
     """Why the candidate may not be used, however well it predicts."""
     if not candidate.uncertainty <= MOST_UNCERTAINTY:
@@ -182,4 +186,6 @@ def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: flo
     old, new = present.strongest(1 / present.response_time), candidate.strongest(1 / present.response_time)
     if (new > LARGEST_CHANGE * old).any() or (old > LARGEST_CHANGE * new).any():
         return "its gain is so different that a sensor or actuator may have failed"
+    if _dead_time(candidate) > LARGEST_SLOWING * _dead_time(present):
+        return "its delay is so much longer that it may only mimic a cycling load"
     return None

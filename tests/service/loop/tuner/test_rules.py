@@ -88,6 +88,8 @@ class TestValidation:
             ({"uncertainty": np.nan}, 0, "too little"),
             ({"gain": -1}, 0, "opposite sign"),
             ({}, -1, "configured sign"),
+            ({"pace": 2}, 0, None),
+            ({"pace": 5, "gain": 3}, 0, "cycling load"),
             ({"gain": 0.05}, 0, "may have failed"),
         ],
     )
@@ -103,9 +105,8 @@ class TestValidation:
         assert validation.threshold(estimate(3), estimate()) == validation.PROVEN
         assert validation.threshold(estimate(1 / 3), estimate()) == pytest.approx(3 * validation.PROVEN)
 
-    def test_a_vague_model_must_differ_more(self):
+    def test_a_model_that_would_give_the_same_control_is_not_proposed(self):
         assert validation.is_distinct(estimate(1.1), estimate())
-        assert not validation.is_distinct(estimate(1.1, uncertainty=0.1), estimate())
         assert not validation.is_distinct(estimate(1.01), estimate())
 
     def test_evidence_comes_only_from_informative_rows_after_the_fit(self):

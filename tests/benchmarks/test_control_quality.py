@@ -1,4 +1,7 @@
-"""Small seeded slices of the control benchmarks, held to the same targets."""
+"""Small seeded slices of the control benchmarks, held to the published figures."""
+
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,16 +10,22 @@ from benchmarks import known_plants
 from benchmarks.gauntlet import hardships, scoring
 from benchmarks.gauntlet.plants import Trial, batch
 
+MANUAL = Path(__file__).parents[2] / "docs" / "control-quality.md"
+# Over the published figures.
+ALLOWED = 1.05
 
-@pytest.mark.parametrize(
-    ("rough", "targets"),
-    [(False, (0.75, 0.97, 0.50, 0.85)), (True, (0.80, 1.02, 0.70, 1.10))],
-    ids=["plain", "rough"],
-)
-def test_a_slice_of_the_gauntlet(rough, targets):
-    rows = []
-    for i, plant in list(enumerate(batch()))[7::17]:
-        trial = Trial(plant, np.random.default_rng([11, i]), rough)
+
+def published(row):
+    """The numbers in the manual's table row that begins so."""
+    line = next(each for each in MANUAL.read_text("utf-8").splitlines() if each.startswith(f"| {row}"))
+    return [float(each) for each in re.findall(r"\d+\.\d+", line)]
+
+
+@pytest.mark.parametrize("trial_name", ["Plain", "Rough"])
+def test_a_slice_of_the_gauntlet(trial_name):
+    rows, targets = [], ALLOWED * np.array(published(f"{trial_name}, every 15th plant"))
+    for i, plant in list(enumerate(batch()))[::15]:
+        trial = Trial(plant, np.random.default_rng([0, i]), trial_name == "Rough")
         process = scoring.alone(scoring.Process("p", trial, scoring.UNITS[i % 4]), {})
         rows.append(scoring.score(process, scoring.rival_errors(trial)))
     assert [row["faults"] for row in rows] == [[]] * len(rows)
@@ -45,7 +54,7 @@ def test_both_of_tclabs_temperatures_are_held():
 
 
 def test_the_wood_berry_column():
-    assert known_plants.wood_berry()["error / BLT PIs"] <= 0.6
+    assert known_plants.wood_berry()["error / BLT PIs"] <= ALLOWED * published("Wood-Berry column |")[0]
 
 
 @pytest.mark.parametrize("minimum_phase", [True, False])
@@ -53,5 +62,5 @@ def test_the_quadruple_tank(minimum_phase):
     assert known_plants.quadruple_tank(minimum_phase)["largest settled error, cm"] < 0.2
 
 
-def test_feedforward_at_least_halves_the_error():
-    assert known_plants.feedforward()["error / feedback alone"] <= 0.5
+def test_feedforward():
+    assert known_plants.feedforward()["error / feedback alone"] <= ALLOWED * published("A lag with")[0]

@@ -6,6 +6,7 @@ import numpy as np
 
 from estimators import Model, ModelMatrix
 from service.config.tuning import TuningSettings
+from service.loop.tuner.history import History
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.tuner import SelfTuner
 
@@ -29,6 +30,7 @@ def warm_up(setup: Setup) -> None:
         tuner.watch(y + noise.normal(0, 0.002, len(y)), inputs)
         if t % 8 == 7:
             inputs = noise.uniform(0.3, 0.7, len(inputs))
+    History.empty(setup.outputs, setup.commands, setup.inputs, 2).add(y, inputs, True)
     tuner = SelfTuner(toy)
     for _ in range(2):
         tuner.control(y, inputs, y)

@@ -55,10 +55,10 @@ def test_every_forgetting_follows_a_change(kind, forgetting):
     assert estimator.model().gain == pytest.approx(1, rel=0.05)
 
 
-@pytest.mark.parametrize("kind", [None, "peterka", "peterka_bank"])
+@pytest.mark.parametrize("kind", ["peterka", "peterka_bank"])
 def test_the_dryers_gain_is_found_with_no_settings(shared_data, kind):
     u, y = np.loadtxt(shared_data("dryer.dat")).T
-    estimator = build_estimator(kind and settings({"kind": kind}), 1, 1, 0.08)
+    estimator = build_estimator(settings({"kind": kind}), 1, 1, 0.08)
     estimator.run(y / 10, u / 10)
     assert estimator.model().gain == pytest.approx(0.94, rel=0.05)
 

@@ -87,7 +87,7 @@ class TestValidation:
             ({"uncertainty": 0.4}, 0, "too little"),
             ({"uncertainty": np.nan}, 0, "too little"),
             ({"gain": -1}, 0, "opposite sign"),
-            ({}, -1, "configured sign"),
+            ({}, -1, "known sign"),
             ({"pace": 2}, 0, None),
             ({"pace": 5, "gain": 3}, 0, "cycling load"),
             ({"gain": 0.05}, 0, "may have failed"),

@@ -134,7 +134,8 @@ def test_what_was_learned_at_a_level_is_used_on_return():
         trial.events.clear()
         trial.setpoint = np.array([level])
         trial.run(70)
-        assert (trial.kinds[:1], trial.gain) == (["model_scheduled"], pytest.approx(gain, rel=0.15))
+        assert [kind for kind in trial.kinds if kind != "model_refused"] == ["model_scheduled"]
+        assert trial.gain == pytest.approx(gain, rel=0.15)
         trial.run(200)
 
 

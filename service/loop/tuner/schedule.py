@@ -39,10 +39,10 @@ class GainSchedule:
             self.regions = [*self.regions[1 - MOST_REGIONS :], Region(estimate, level.copy(), level.copy())]
 
     def add_changed(self, estimate: ModelEstimate, level: Vector) -> None:
-        """A different model at a known level means a change with time, and so at every level."""
+        """At a known level it replaces that level's model. Elsewhere it begins a region of its own."""
         for region in self.regions:
             if region.distance(level) < SAME_LEVEL:
-                region.estimate, self.regions = estimate, [region]
+                region.estimate = estimate
                 break
         self.confirm(estimate, level)
 

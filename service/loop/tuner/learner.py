@@ -276,9 +276,11 @@ class Learner:
                 self._seek_at_own_pace(found)
                 return
             if present is None or present.source != "recursive" or self.named or search.has_news:
-                restarted = RecursiveEstimator.restarted(found, self.history, self.searched_since)
-                self.estimator = self.estimator if present else restarted
-                own = restarted.estimate() if found.source == "batch" else None
+                own = None
+                if present is None or found.source == "batch":
+                    restarted = RecursiveEstimator.restarted(found, self.history, self.searched_since)
+                    self.estimator = self.estimator if present else restarted
+                    own = restarted.estimate() if found.source == "batch" else None
                 proposed = self._propose(
                     [own, found] if own else [found], search.records, present, self.searched_since
                 )

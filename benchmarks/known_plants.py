@@ -53,12 +53,12 @@ def matrix_of(plant: Lags) -> ModelMatrix:
 
 
 def column() -> Lags:
-    """Wood and Berry (1973), sampled each minute."""
+    """The Wood-Berry distillation column, sampled each minute."""
     return Lags([[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]])
 
 
 def blt_pis() -> Exchange:
-    """Two PI controllers with Luyben's (1986) tuning for the column."""
+    """Two PI controllers with BLT tuning for the column."""
     gains, resets, integral = np.array([0.375, -0.075]), np.array([8.29, 23.6]), np.zeros(2)
 
     def exchange(readings: Sequence[float], setpoints: Sequence[float]) -> list[float]:
@@ -89,7 +89,7 @@ def wood_berry(cli: str | None = None, seed: int = 0, half_span: float = 10) -> 
 
 
 def quadruple_tank(minimum_phase: bool, cli: str | None = None, seed: int = 0) -> Figures:
-    """Johansson's (2000) two settings, sampled every 5 s. Levels are in centimetres and pumps in volts."""
+    """The quadruple tank's two settings, sampled every 5 s. Levels are in centimetres, pumps in volts."""
     areas, outlets = np.array([28, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057])
     (k1, k2), (g1, g2), volts = ((3.33, 3.35), (0.7, 0.6), 3.0)
     if not minimum_phase:

@@ -62,7 +62,7 @@ class Exponential(_Constant):
 
 
 class Directional(_Constant):
-    """Forget only in the direction in which the new sample informs (Kulhavy, 1987)."""
+    """Forget only in the direction in which the new sample informs."""
 
 
 @dataclass(frozen=True)

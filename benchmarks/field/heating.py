@@ -10,7 +10,7 @@ from benchmarks.field.scenario import DAY, HOUR, MINUTE, Cycler, Plant, schedule
 class RadiatorRoom(Plant):
     """20 m2 with an oil-filled heater on a smart plug and a Zigbee sensor, from cold, for two winter weeks.
 
-    Mass and its coupling to the air: the "medium" class of ISO 13790 (165 kJ/K and 15.5 W/K for each m2).
+    Mass and its coupling to the air: 165 kJ/K and 15.5 W/K for each m2, as in a medium-weight building.
     """
 
     dt, duration, y_range, band, limits = MINUTE, 14 * DAY, (0, 40), 0.5, (-math.inf, 24)
@@ -56,7 +56,7 @@ class AiredRoom(RadiatorRoom):
 
 
 class UnderfloorRoom(RadiatorRoom):
-    """The same room over 6 cm of heated screed, which gives 10.8 W/m2K (EN 1264)."""
+    """The same room over 6 cm of heated screed, which gives 10.8 W/m2K."""
 
     dt, substeps, relay, test = (
         5 * MINUTE,

@@ -53,7 +53,7 @@ def _most_gain(plant):
 
 
 def simc_pi(plant, model):
-    """Skogestad 2003, with the closed-loop time equal to the delay unless noise forbids it."""
+    """The SIMC rule, with the closed-loop time equal to the delay unless noise forbids it."""
     gain, lag, delay = model
     lag = max(lag, plant.dt / 2)
     total = max(2 * _delay(plant, delay), lag / abs(gain) / _most_gain(plant))
@@ -61,7 +61,7 @@ def simc_pi(plant, model):
 
 
 def amigo_pid(plant, model):
-    """Astrom and Hagglund 2004. The delay is taken as longer where noise forbids the gain."""
+    """The AMIGO rule. The delay is taken as longer where noise forbids the gain."""
     gain, lag, delay = model
     d = max(_delay(plant, delay), 0.45 * lag / max(abs(gain) * _most_gain(plant) - 0.2, 1e-9))
     return Gains(

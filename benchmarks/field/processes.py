@@ -10,7 +10,7 @@ from benchmarks.field.scenario import DAY, HOUR, MINUTE, Plant, schedule
 
 
 class Neutraliser(Plant):
-    """Henson and Seborg, IEEE TCST 2(3), 1994, at constant volume: setpoint steps, then buffer upsets."""
+    """pH in a stirred tank of acid, base and carbonate buffer: setpoint steps, then buffer upsets."""
 
     dt, duration, y_range, band, limits = 5.0, 8 * HOUR, (2, 12), 0.1, (5, 10)
     u_range, initial, noise, test = (0.0, 30.0), 15.6, 0.01, (15.3, 15.8, HOUR, 10 * MINUTE)
@@ -118,7 +118,7 @@ class SurgeTank(Plant):
 
 
 class StickyFlow(Plant):
-    """Flow through a valve with 4% of deadband plus stick, and a 2% slip (after Choudhury, 2005)."""
+    """Flow through a valve with 4% of deadband plus stick, and a 2% slip."""
 
     dt, duration, y_range, band = 1.0, 4 * HOUR, (0, 100), 2
     initial, noise, test = 45.0, 0.4, (45, 55, 60, 40)
@@ -148,7 +148,7 @@ class StickyFlow(Plant):
 
 
 class Reactor(Plant):
-    """The CSTR of Seborg, Edgar and Mellichamp (example 2.5) on its cool branch, which ignites past 335 K."""
+    """An exothermic stirred-tank reactor (CSTR) on its cool branch, which ignites past 335 K."""
 
     dt, duration, y_range, band, limits = 3.0, 3 * HOUR, (300, 400), 0.5, (-math.inf, 360)
     u_range, initial, substeps, noise, test = (

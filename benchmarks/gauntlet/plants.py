@@ -39,7 +39,7 @@ def lags(*constants: float) -> tuple:
 
 
 def batch() -> list[Plant]:
-    """134 processes in the nine families of Astrom and Hagglund's PID test batch."""
+    """134 processes in nine families, known as the AMIGO test batch."""
     one = (1.0,)
     ts = [0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.3, 1.5, 2, 4, 6, 8, 10, 20, 50, 100, 200, 500]
     ls = [0.01, 0.02, 0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0]

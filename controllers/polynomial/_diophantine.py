@@ -7,7 +7,7 @@ from controllers.polynomial._plant import ReducedPlant
 from estimators.jit import Matrix, Vector, kernel
 from estimators.models.polynomials import DIFFERENCE, ONE, at_one, multiply
 
-# Splits a double into two halves whose products are exact (Dekker, 1971).
+# Splits a double into two halves whose products are exact.
 SPLITTER = 2.0**27 + 1
 # One solution and two corrections reach rounding error on a fourth-order plant with lags of 100 samples.
 PASSES = 3

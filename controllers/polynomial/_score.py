@@ -27,7 +27,7 @@ class LawScore(NamedTuple):
 class Scorer:
     """Scores many laws on one plant.
 
-    The summed absolute error is taken as its bound (pi^2 sum e^2 sum t^2 e^2)^(1/4) (Carlson, 1934).
+    The summed absolute error is taken as its bound (pi^2 sum e^2 sum t^2 e^2)^(1/4), by Carlson's inequality.
     Parseval's theorem gives both sums, so the cost does not grow with the plant's time constants.
     """
 

@@ -1,6 +1,6 @@
 """Non-minimal state-space (NMSS) forms, whose states are past measurements and commands.
 
-These are the papers' forms, with a sum of errors, in whose order the gains of PIP control are given. The
+These are the classical forms, with a sum of errors, in whose order the gains of PIP control are given. The
 form in `state_space` has a load for each output in its place, which a Kalman filter can estimate.
 """
 
@@ -24,7 +24,7 @@ class StateSpace:
 
 
 def nmss(model: Model) -> StateSpace:
-    """The form that PIP control feeds back (Young, Behzadi, Wang and Chotai, 1987).
+    """The form that PIP control feeds back.
 
     x = [y(k) .. y(k-n+1), u(k-1) .. u(k-m+1), z(k)], where n is the degree of A (at least 1), m that of
     the delayed B, and z(k) = z(k-1) + w(k) - y(k) sums the error.

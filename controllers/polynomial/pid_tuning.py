@@ -78,5 +78,5 @@ def _discretise(gains: PidGains, sample_time: float) -> Law:
 
     weighted = kp * gains.setpoint_weight
     s, t = filtered(kp + ki, kp, kd), filtered(weighted + ki, weighted)
-    # With T as the observer, a limited command acts as a setpoint that could be reached (Hanus, 1987).
+    # With T as the observer, a limited command acts as a setpoint that could be reached.
     return Law(filtered(1, 1), s, t, t / t[0], pid=gains)

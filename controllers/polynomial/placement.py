@@ -1,4 +1,4 @@
-"""The pole-placement self-tuner's design (Astrom and Wittenmark, 1980), with integral action."""
+"""The pole-placement self-tuner's design, with integral action."""
 
 from collections.abc import Sequence
 from functools import cache

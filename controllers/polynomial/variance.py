@@ -1,4 +1,4 @@
-"""Minimum variance (Astrom, 1970) and generalised minimum variance (Clarke and Gawthrop, 1975)."""
+"""Minimum variance and generalised minimum variance control."""
 
 import math
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def minimum_variance(
     The disturbance is a wandering "load" with sensor noise, or the model's own "noise_model". If that
     does not wander, it is multiplied by 1 + drift q / (1 - q) to get integral action.
     The law cancels the plant's zeros, so one outside the unit circle is refused, unless `mirror_zeros`
-    asks for the least variance that a stable loop can have (Peterka, 1972).
+    asks for the least variance that a stable loop can have.
     """
     plant = ReducedPlant(model)
     noise = _noise(model, plant, observer, noise_ratio, drift)

@@ -14,7 +14,7 @@ MOST_DOUBLINGS = 30
 
 @kernel
 def _double(f: Matrix, reach: Matrix, cost: Matrix) -> bool:
-    """Turn `cost` from Q into the Riccati solution, by doubling (Anderson, 1978). False if there is none."""
+    """Turn `cost` from Q into the Riccati solution, by doubling. False if there is none."""
     size = len(f)
     for _ in range(MOST_DOUBLINGS):
         joint = np.dot(reach, cost)

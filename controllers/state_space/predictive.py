@@ -1,6 +1,6 @@
 """Generalised predictive control on the NMSS model, with limits.
 
-The moves are those of the LQ design plus corrections c over a horizon (Rossiter and others, 1998). The
+The moves are those of the LQ design plus corrections c over a horizon. The
 infinite-horizon cost exceeds LQ's by the sum of c' regret c, so the quadratic programme minimises that:
 with no limit active c is zero, and the command is exactly LQ's.
 """

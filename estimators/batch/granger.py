@@ -19,7 +19,7 @@ _FEWEST_MOVES = 12
 
 
 def reacts_to_output(problem: Problem, index: int) -> bool:
-    """Granger's (1969) test: do the output's innovations foretell the input better than its own past does?"""
+    """Granger causality: do the output's innovations foretell the input better than its own past does?"""
     u, y = problem.u[index], problem.y
     input_lags = min(_MOST_INPUT_LAGS, problem.rows // (20 * len(problem.u)))
     rows = problem.used & (np.arange(len(y)) > input_lags + 2 * _LAGS)

@@ -112,7 +112,7 @@ def reshaped(problem: Problem, candidate: BoxJenkins, index: int, na: int, nb: i
         branch = replace(old, a=a, b=values[:nb].astype(float), delay=delay)
         return replace(candidate.with_branch(index, branch), offset=candidate.offset + values[nb])
 
-    # Refined instrumental variables (Young, 1984) can jump to poles that no small step reaches.
+    # Refined instrumental variables can jump to poles that no small step reaches.
     a, simulated = old.a, old.respond(u)
     for _ in range(3 if na else 0):
         inputs = lags(drive, a, range(nb)) + constant
@@ -128,7 +128,7 @@ def reshaped(problem: Problem, candidate: BoxJenkins, index: int, na: int, nb: i
 def by_equation_error(
     problem: Problem, candidate: BoxJenkins, index: int, na: int, nb: int, delay: int
 ) -> BoxJenkins:
-    """As `reshaped`, but from scratch, by the iteration of Steiglitz and McBride (1965)."""
+    """As `reshaped`, but from scratch, by the Steiglitz-McBride iteration."""
     old, wanted = candidate.branches[index], _share(problem, candidate, index)
     drive, a = replace(old, delay=delay).drive(problem.u[index]), ONE
     rows = problem.used & (np.arange(len(wanted)) >= na)

@@ -1,4 +1,4 @@
-"""The prediction-error fit of one output (Ljung, 1999), made for logs: an offset, an unknown start, gaps.
+"""The prediction-error fit of one output, made for logs: an offset, an unknown start, gaps.
 
     y = offset + sum over inputs of B/A (u + lead_in)(t - delay) + C/D e
 

@@ -1,4 +1,4 @@
-"""Augmented UD identification: every order from one update (AUDIX: El-Sheikh, 1997; AUDI: Niu and others).
+"""Augmented UD identification: every order from one update. AUDIX and AUDI, as in El-Sheikh (1997).
 
 The regressor is [y, u, residual] for each lag, oldest first, with y(t) appended. Each y column of U then
 holds the model of one order, and 1 / D there is its loss. One such block runs for each candidate delay.

@@ -49,7 +49,7 @@ def oscillation(correlation: Vector) -> tuple[float, float]:
 
 
 def minimum_variance_index(correlation: Vector, delay: int) -> float:
-    """The share of the error's variance that no feedback could remove (Harris, 1989): the part that
+    """The share of the error's variance that no feedback could remove (the Harris index): the part that
     cannot be predicted `delay` rows ahead. NaN if the record is too short for that delay."""
     rows = len(correlation)
     if delay + PREDICTOR_ORDER > rows * TRUSTED_LAGS:

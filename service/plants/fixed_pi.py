@@ -4,7 +4,7 @@ from service.plants.lags import Dynamics
 
 
 class FixedPi:
-    """Tuned for `dynamics` by the SIMC rule with its usual, tight setting (Skogestad, 2003)."""
+    """Tuned for `dynamics` by the SIMC rule with its usual, tight setting."""
 
     def __init__(
         self, dynamics: Dynamics, sample_time: float, limits: tuple[float, float], command: float

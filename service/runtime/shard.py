@@ -47,7 +47,7 @@ class Shard(NamedTuple):
 
 
 def ordinal_of(name: str, total: int) -> int:
-    """Rendezvous hashing (Thaler and Ravishankar, 1998): one more shard takes loops from each of the others,
+    """Rendezvous hashing: one more shard takes loops from each of the others,
     and none moves between those. Releases meet in a rolling update, so this must never change."""
     return max(range(total), key=lambda ordinal: hashlib.sha256(f"{ordinal}/{name}".encode()).digest())
 

@@ -73,7 +73,7 @@ def _explain(error: Exception) -> str:
         return (
             f"{reason}. From Python 3.13 certificates are verified strictly. Remake the CA's with `openssl "
             "req -x509 -addext keyUsage=critical,keyCertSign,cRLSign`, and then the broker's, as under "
-            "Certificates in docs/operation.md"
+            "Certificates in docs/broker.md"
         )
     return reason
 

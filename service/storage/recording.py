@@ -1,4 +1,4 @@
-"""The format of a recording's segments; docs/replay.md describes it.
+"""The format of a recording's segments; docs/formats.md describes it.
 
 A segment is the line `selftune-recording VERSION`, then lines of `CRC32 JSON`: the heading, the
 snapshot, and lists of entries. Only the snapshot depends on the release that wrote it.

@@ -128,7 +128,7 @@ def test_a_ca_that_strict_verification_refuses_is_explained_and_our_recipe_passe
         return context
 
     monkeypatch.setattr(ssl, "create_default_context", as_from_python_3_13)
-    manual = (ROOT / "docs" / "operation.md").read_text().partition("### Certificates")[2]
+    manual = (ROOT / "docs" / "broker.md").read_text().partition("## Certificates")[2]
     recipe = manual.partition("```sh\n")[2].partition("```")[0].replace("broker.example", "localhost")
     without_key_usage = re.sub(r"-addext keyUsage=\S+", "", recipe)
     for name, commands in {"lax": without_key_usage, "strict": recipe}.items():

@@ -1,9 +1,11 @@
 """The one way kernels are compiled, and the array types they take."""
 
+import math
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -27,23 +29,25 @@ def _file_checksum(path: str) -> int:
     return zlib.crc32(Path(path).read_bytes())
 
 
-_SHARED_SOURCE = [
-    _file_checksum(str(path))
-    for path in sorted(Path(__file__).parent.rglob("_[a-z]*.py"))
-    if path.name != "_kernel_cache.py"  # Nothing of it goes into a kernel.
-]
+def _globals_of(function: Any) -> list[object]:
+    """The values that it names: in its own file, or as attributes of a module."""
+    names = function.__code__.co_names
+    values = [function.__globals__.get(name) for name in names]
+    modules = [each for each in values if isinstance(each, ModuleType) and each not in (np, math)]
+    return values + [vars(module).get(name) for module in modules for name in names]
 
 
 def _name_for_cache(function: Any) -> None:
     """numba notices a change only in a cached kernel's own file. So a checksum of what the kernel takes from
     other files goes into its name, and with that into its cache file's."""
-    used: list[object] = [_SHARED_SOURCE]
-    for name in function.__code__.co_names:
-        value = function.__globals__.get(name)
+    used: list[object] = []
+    for value in _globals_of(function):
         if called := getattr(value, "py_func", None):
             used += called.__qualname__, _file_checksum(called.__code__.co_filename)
         elif isinstance(value, int | float | tuple):
             used.append(value)
+        elif isinstance(value, np.ndarray):
+            used.append(zlib.crc32(value.tobytes()))
     function.__qualname__ += f"_{zlib.crc32(repr(used).encode()):08x}"
 
 
@@ -67,12 +71,21 @@ def lean_kernel(function: _Function) -> _Function:
     return _jit(function, _nrt=False, forceinline=True, no_cfunc_wrapper=True)
 
 
-def bind(function: Any, arguments: tuple[Array, ...]) -> Callable[[], None]:
-    """A kernel as compiled for these very arguments, so that a call need not work out their types."""
+def _kind(value: Any) -> object:
+    """What decides numba's type for it. Asking numba would cost a large fleet its first second."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+
+
+def bind(function: Any, arguments: tuple[Any, ...], like: tuple[Any, ...] = ()) -> Callable[..., Any]:
+    """A kernel as compiled for these very arguments, so that a call need not work out their types.
+
+    A call gives any further arguments. Nothing checks that they have the types of those in `like`.
+    """
     if hasattr(function, "compile"):  # a plain function under NUMBA_DISABLE_JIT
-        # What decides an array's type. Asking numba would cost a large fleet its first second.
-        key = function, *((each.dtype, each.ndim, each.flags.num) for each in arguments)
+        key = function, _kind(arguments + like)
         if key not in _compiled:
-            _compiled[key] = function.compile(tuple(map(cast("Any", typeof), arguments)))
+            _compiled[key] = function.compile(tuple(map(cast("Any", typeof), arguments + like)))
         function = _compiled[key]
     return partial(function, *arguments)

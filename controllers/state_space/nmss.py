@@ -111,12 +111,6 @@ class Nmss:
         self.at_rest[load, self.inputs + i] = 1
         self.row_states[i] = [*range(first, first + order), load]
 
-    def settled(self, y: Vector, inputs: Vector) -> Vector:
-        """The state of a plant that has long been at `y` under constant `inputs`."""
-        static = self.h @ self.at_rest
-        loads = (y - static[:, : self.inputs] @ inputs) / np.diag(static[:, self.inputs :])
-        return self.at_rest @ np.concatenate((inputs, loads))
-
 
 def condition(gain: Matrix) -> float:
     """The condition number of a gain matrix once the units of its rows and columns are evened out."""

@@ -17,7 +17,15 @@ PREDICTION, TRAJECTORY, CORRECTION, WANTED, CENTRE = range(5)
 
 
 @lean_kernel
-def _predict(
+def _dot(short: Vector, other: Vector) -> float:
+    total = 0.0
+    for i in range(len(short)):
+        total += short[i] * other[i]
+    return total
+
+
+@lean_kernel
+def predict(
     places: Indices, values: Vector, h: Matrix, inputs: Vector, states: Matrix, signals: Matrix
 ) -> None:
     """Move the estimate and the reference model on by a sample.
@@ -39,7 +47,7 @@ def _predict(
 
 
 @lean_kernel
-def _decide(
+def decide(
     observer: Matrix,
     gains: Matrix,
     y: Vector,
@@ -72,6 +80,33 @@ def _decide(
 
 
 @lean_kernel
+def settle(
+    at_rest: Matrix,
+    static: Matrix,
+    inverse_gain: Matrix,
+    y: Vector,
+    inputs: Vector,
+    states: Matrix,
+    signals: Matrix,
+) -> None:
+    """Take the plant to have long been at `y` under constant `inputs`. `static` is H times `at_rest`."""
+    size, commands, count = len(at_rest), signals.shape[1], len(inputs)
+    centred, loads = states[ESTIMATE, size:], states[SCRATCH]
+    for j in range(count):
+        centred[j] = inputs[j] - (signals[CENTRE, j] if j < commands else 0.0)
+    for i in range(len(y)):
+        loads[i] = (y[i] - _dot(centred, static[i])) / static[i, count + i]
+    for k in range(size):
+        states[ESTIMATE, k] = _dot(centred, at_rest[k]) + _dot(loads[: len(y)], at_rest[k, count:])
+        states[REFERENCE_MODEL, k] = 0.0
+    for j in range(commands):
+        holding = _dot(y, inverse_gain[j])
+        signals[CORRECTION, j] = centred[j] - holding
+        for k in range(size):
+            states[REFERENCE_MODEL, k] += at_rest[k, j] * holding
+
+
+@lean_kernel
 def _catch_up(
     places: Indices,
     values: Vector,
@@ -84,8 +119,8 @@ def _catch_up(
     signals: Matrix,
 ) -> None:
     for t in range(1, len(y)):
-        _predict(places, values, h, inputs[t - 1], states, signals)
-        _decide(observer, gains, y[t], y[t], inputs[t], states, signals)
+        predict(places, values, h, inputs[t - 1], states, signals)
+        decide(observer, gains, y[t], y[t], inputs[t], states, signals)
 
 
 @dataclass(eq=False)
@@ -102,9 +137,12 @@ class Regulator:
     def __post_init__(self) -> None:
         design, outputs = self.design, self.design.plant.outputs
         feedback, feedforward = design.feedback, design.feedforward
-        self._dynamics = (*sparse(design.plant), design.plant.h)
+        self.dynamics = (*sparse(design.plant), design.plant.h)
         gains = np.hstack((feedback.state, feedforward.state, feedforward.setpoint, feedback.disturbance))
-        self._gains = design.observer, gains
+        self.gains = design.observer, gains
+        plant = design.plant
+        self.statics = plant.at_rest, plant.h @ plant.at_rest, plant.inverse_gain.copy()
+        """These three tuples are the first arguments of `predict`, `decide` and `settle`."""
         self.prediction = self.signals[PREDICTION, :outputs]
         """The readings expected at this sample."""
         self.trajectory = self.signals[TRAJECTORY, :outputs]
@@ -114,23 +152,20 @@ class Regulator:
     @classmethod
     def at_rest(cls, design: Design, y: Vector, inputs: Vector, centre: Vector) -> Self:
         """For a plant that has settled at `y`. Spare commands settle as near to `centre` as they can."""
-        plant, commands = design.plant, design.commands
-        size, centred = len(plant.f), np.append(inputs[:commands] - centre, inputs[commands:])
-        states, signals = np.zeros((3, size + plant.inputs)), np.zeros((5, commands))
-        states[ESTIMATE] = np.append(plant.settled(y, centred), centred)
-        holding = plant.inverse_gain @ y
-        states[REFERENCE_MODEL, :size] = plant.at_rest[:, :commands] @ holding
-        signals[CORRECTION], signals[CENTRE] = centred[:commands] - holding, centre
-        return cls(design, states, signals)
+        plant = design.plant
+        regulator = cls(design, np.zeros((3, len(plant.f) + plant.inputs)), np.zeros((5, design.commands)))
+        regulator.centre[:] = centre
+        settle(*regulator.statics, y, inputs, regulator.states, regulator.signals)
+        return regulator
 
     def catch_up(self, y: Matrix, inputs: Matrix) -> None:
         """Watch past samples: each row of `y`, and the row of `inputs` that followed it."""
-        _catch_up(*self._dynamics, *self._gains, y, inputs, self.states, self.signals)
+        _catch_up(*self.dynamics, *self.gains, y, inputs, self.states, self.signals)
 
     def predict(self, inputs: Vector) -> None:
-        _predict(*self._dynamics, inputs, self.states, self.signals)
+        predict(*self.dynamics, inputs, self.states, self.signals)
 
     def decide(self, y: Vector, setpoint: Vector, inputs: Vector) -> Vector:
         """The commands wanted, before limits. NaN in `y` is a missing reading."""
-        _decide(*self._gains, y, setpoint, inputs, self.states, self.signals)
+        decide(*self.gains, y, setpoint, inputs, self.states, self.signals)
         return self.wanted

@@ -13,21 +13,21 @@ With several inputs each has its own A, and the equation is linearised about the
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.jit import Indices, Matrix, Vector, bind
+from estimators.jit import Array, Indices, Matrix, Vector
 from estimators.models.model import Model
 from estimators.models.process import strength
 from estimators.recursive import _plant_filter_kernel as k
 from estimators.recursive._plant_filter_kernel import BOUNDS, COLUMN, FIRST_TAP, ORDER
+from estimators.recursive._plant_filter_kernel import advance as advance_filter
 from estimators.recursive._plant_posterior import LONGEST_B, ChannelLayout, PlantPosterior, solve
 from estimators.recursive.load_filter import ONSET
 
-__all__ = ["BANDWIDTH", "ORDER", "PlantFilter", "PlantPosterior", "Structure"]
+__all__ = ["BANDWIDTH", "ORDER", "PlantFilter", "PlantPosterior", "Structure", "advance_filter"]
 
 # Samples that each tap averages, outwards from the nominal delay. Wide ones only have to find a new delay.
 TAP_WIDTHS = (1, 1, 1, 2, 3, 4, 6, 9, 13, 19, 28, 42, 63, 94, 141, 211)
@@ -124,11 +124,11 @@ class PlantFilter:
 
     def run(self, y: Vector, u: Matrix) -> None:
         """Learn from each y and the column of u that followed it. NaN is no reading, infinity a gap."""
-        k.advance(y, u, *self._arrays)
+        advance_filter(y, u, *self._arrays)
 
-    def updater(self, y: Vector, u: Matrix) -> Callable[[], None]:
-        """`run` on whatever these arrays hold when it is called, at a fraction of the cost."""
-        return bind(k.advance, (y, u, *self._arrays))
+    def arguments(self, y: Vector, u: Matrix) -> tuple[Array, ...]:
+        """Those with which `advance_filter` is `run`, for a caller that binds it."""
+        return y, u, *self._arrays
 
     @property
     def innovation(self) -> float:

@@ -51,6 +51,7 @@ class Actuator(Stateful):
         self.span = self.high - self.low
         self.largest_move = settings.rate * sample_time if settings.rate else inf
         self.relay = TimeProportioning(settings.relay) if settings.relay else None
+        self._min_change = settings.min_change
         self.timed = bool(settings.relay or settings.repeat)
         # Messages may come faster than real time, so their times say nothing of how long a value held.
         self._averaged = clocked or self.relay is not None
@@ -136,7 +137,7 @@ class Actuator(Stateful):
     def drive(self, now: float, command: float, urgent: bool = False) -> float | None:
         """Decide on `command`; return the value to send now, if any."""
         self.command = value = self.clip(command)
-        if self.settings.min_change and not urgent and self._is_too_small(value):
+        if self._min_change and not urgent and self._is_too_small(value):
             # With no `repeat`, only a readback can tell that a message was lost.
             if now < self._repeat_due and self.mismatches != MISMATCH_SAMPLES:
                 return None
@@ -151,11 +152,11 @@ class Actuator(Stateful):
     @property
     def in_force(self) -> float:
         """The command, as far as `min_change` has let it be sent."""
-        return self.sent if self.settings.min_change and not isnan(self.sent) else self.command
+        return self.sent if self._min_change and not isnan(self.sent) else self.command
 
     def _is_too_small(self, value: float) -> bool:
         reaches = value != self.sent and value in (self.low, self.high, self.settings.safe_value)
-        return abs(value - self.sent) < self.settings.min_change and not reaches
+        return abs(value - self.sent) < self._min_change and not reaches
 
     def _is_as_sent(self, value: float) -> bool:
         """Whether its payload would be the last one again."""

@@ -47,7 +47,11 @@ class Interlock(Stateful):
 
     @property
     def due(self) -> float:
-        return min([sensor.expires for sensor in self._measurements if not sensor.lost], default=inf)
+        due = inf
+        for sensor in self._measurements:
+            if not sensor.lost and (expires := sensor.expires) < due:
+                due = expires
+        return due
 
     def _review_trip(self, sensor: Sensor) -> None:
         if sensor.beyond_trip() == sensor.tripped:

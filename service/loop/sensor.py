@@ -36,6 +36,7 @@ class Sensor(Stateful):
 
     def __init__(self, settings: SensorSettings, sample_time: float, role: str) -> None:
         self.label = f"{role} {settings.name}" if settings.name else role
+        self.measured = role == "measurement"
         self.low, self.high = settings.range
         self.span = self.high - self.low
         self.timeout = settings.timeout or TIMEOUT_SAMPLES * sample_time
@@ -63,11 +64,11 @@ class Sensor(Stateful):
 
     def read(self, now: float, reading: Reading) -> str | None:
         """Take a reading, or return why it is not a new value."""
-        _, value, stamp, retained = reading
+        value, stamp = reading.value, reading.stamp
         if not self._least <= value <= self._most:
             self.fail(now)
             return "out_of_range"
-        if retained:
+        if reading.retained:
             if self.maybe_stale or isnan(self.value):
                 self.value, self.retained = value, True
                 self.fresh = self.passed_on = False

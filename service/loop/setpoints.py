@@ -9,6 +9,9 @@ from service.loop.program import Program
 from service.loop.protection import Protection
 from service.loop.sensor import Sensor
 from service.loop.stateful import Stateful
+from service.loop.tuner import SelfTuner
+
+Aims = tuple[list[float], list[float], list[float]]
 
 
 class Setpoints(Stateful):
@@ -26,12 +29,36 @@ class Setpoints(Stateful):
         """The setpoints, once they have long been the same."""
         self.started: list[float] | None = None
         """The segment in which a step was started for early, its output and its setpoint."""
+        self._aims: Aims = [], [], []
+        self._aims_for: list[float] | None = None
 
-    def next(self, lags: list[float]) -> tuple[list[float], list[float]]:
-        """One sample in control: the setpoints now, and as they will be when the loop has followed."""
+    def next(self, tuner: SelfTuner) -> Aims:
+        """One sample in control. The scaled setpoints: now, as they will be when the loop has followed, and
+        for the output guard."""
         operator = self._operator
         if operator.setpoint == self.steady and not (operator.program or operator.ramp_steps):
-            return operator.setpoint, operator.setpoint
+            if self._aims_for is not self.steady:
+                scaled = self.scaled(operator.setpoint)
+                self._aims, self._aims_for = (scaled, scaled, scaled), self.steady
+            return self._aims
+        now, ahead = self.move_on(tuner.setpoint_lags)
+        scaled = self.scaled(ahead)
+        if ahead == now:
+            return scaled, scaled, scaled
+        # A measurement on its way from the one to the other is where it should be.
+        levels = zip(now, ahead, (each.value for each in self._sensors), strict=True)
+        return self.scaled(now), scaled, self.scaled([sorted(each)[1] for each in levels])
+
+    def scaled(self, setpoint: list[float]) -> list[float]:
+        # A plain loop costs less than `zip` and a comprehension.
+        scaled: list[float] = []
+        for sensor in self._sensors:
+            scaled.append((setpoint[len(scaled)] - sensor.low) / sensor.span)
+        return scaled
+
+    def move_on(self, lags: list[float]) -> tuple[list[float], list[float]]:
+        """The setpoints now, and `lags` samples from now."""
+        operator = self._operator
         if operator.program:
             self._advance(operator.program)
         now = operator.setpoint

@@ -6,11 +6,15 @@ from pathlib import Path
 INNER = "from estimators.jit import kernel\nOFFSET = {}\n@kernel\ndef inner(x):\n    return {} * x\n"
 OUTER = """
 from estimators.jit import kernel
+import inner as module
 from inner import OFFSET, inner
 @kernel
 def outer(x):
     return inner(x) + OFFSET
-print(outer(1), sum(outer.stats.cache_hits.values()))
+@kernel
+def dotted(x):
+    return module.inner(x)
+print(outer(1), dotted(1), sum(outer.stats.cache_hits.values()))
 """
 
 
@@ -25,4 +29,4 @@ def test_a_cached_kernel_follows_changes_in_other_files(tmp_path):
             command, env=environment, capture_output=True, text=True, check=True
         ).stdout.split()
 
-    assert [run(0, 2), run(0, 2), run(0, 30)] == [["2", "0"], ["2", "1"], ["30", "0"]]
+    assert [run(0, 2), run(0, 2), run(0, 30)] == [["2", "2", "0"], ["2", "2", "1"], ["30", "30", "0"]]

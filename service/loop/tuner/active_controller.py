@@ -1,7 +1,6 @@
 """Runs one design: screens the reading, applies the law, and takes over without a bump."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -12,22 +11,16 @@ from controllers.state_space.design import Design
 from controllers.state_space.margins import design_margins
 from controllers.state_space.predictive import Predictive
 from controllers.state_space.regulator import Regulator
-from estimators.jit import Vector, lean_kernel
+from estimators.jit import Indices, Vector, bind
+from service.loop.tuner import control_step
+from service.loop.tuner.control_step import HAS_RUN, IN_CHARGE, RESTARTED, ControlArrays, new_flags
 from service.loop.tuner.history import History
 from service.loop.tuner.monitors import Oscillation, SpikeScreen
 
 # Response times of history on which a new design's observer catches up.
 CATCH_UP = 6
-# A handover's bumpless-transfer offset fades with a time constant of this share of the response time.
-FADE = 0.15
 # Where several commands could do a job, they share it from here.
 MID_RANGE = 0.5
-# A reading this many noise deviations from the prediction is of a plant that is not where it was thought.
-ELSEWHERE = 8.0
-# A command that is this share of its range from where it was left has been moved by someone else.
-MOVED = 0.05
-# A state taken from one reading is checked against this many more, since that reading may be a spike.
-CONFIRMATIONS = 2
 
 
 class ScaledController(Controller):
@@ -36,15 +29,6 @@ class ScaledController(Controller):
     def __init__(self, law: Law, rate: float) -> None:
         super().__init__(law, 0.0, 1.0, rate)
         self.rate = rate
-
-
-@lean_kernel
-def _hand_over(wanted: Vector, applied: Vector, offset: Vector, fade: float, command: Vector) -> None:
-    """Set `command` to `wanted`, limited, less the `offset`. With `fade` at 0, measure a new offset."""
-    for j in range(len(wanted)):
-        limited = min(max(wanted[j], 0.0), 1.0)
-        offset[j] = offset[j] * fade if fade else limited - applied[j]
-        command[j] = min(max(limited - offset[j], 0.0), 1.0) if fade else applied[j]
 
 
 @dataclass(eq=False)
@@ -60,12 +44,21 @@ class ActiveController:
     oscillation: Oscillation
     command: Vector
     offset: Vector
-    in_charge: bool = False
-    has_run: bool = False
-    unconfirmed: int = 0
-    restarted: bool = False
-    """Its state was taken anew from this reading, so it only follows for one row."""
+    flags: Indices = field(default_factory=new_flags)
     solver_failed: bool = False
+
+    def __post_init__(self) -> None:
+        regulator = self.regulator
+        self.arrays = ControlArrays(
+            *(regulator.dynamics, regulator.gains, regulator.statics, regulator.states, regulator.signals),
+            *(self.noise, self.spikes.state, self.spikes.accepted, self.oscillation.state),
+            *(self.command, self.offset, self.flags, regulator.design.response_time),
+        )
+        self._flags, own, vector = self.flags.data, (self.arrays,), self.command
+        self._resume = bind(control_step.resume, own, like=(vector, vector))
+        self._screen = bind(control_step.screen, own, like=(vector, vector, vector))
+        self._decide = bind(control_step.decide, own, like=(vector, vector, True))
+        self._hand_over = bind(control_step.hand_over, own, like=(vector, vector))
 
     @classmethod
     def taking_over(
@@ -94,7 +87,7 @@ class ActiveController:
             oscillation=Oscillation.calm(history.outputs),
             command=history.latest_inputs[: design.commands].copy(),
             offset=np.zeros(design.commands),
-            has_run=rows > 1,
+            flags=new_flags(has_run=rows > 1),
         )
 
     @cached_property
@@ -118,57 +111,43 @@ class ActiveController:
         return deviation
 
     @property
+    def in_charge(self) -> bool:
+        return self._flags[IN_CHARGE] != 0
+
+    @property
     def prediction(self) -> Vector:
-        return self.regulator.prediction if self.has_run else np.full(len(self.noise), np.nan)
+        return self.regulator.prediction if self._flags[HAS_RUN] else np.full(len(self.noise), np.nan)
 
-    def resume(self, y: Vector, inputs: Vector) -> None:
-        """After a gap, carry on if the plant is where it was left; else take it to be at rest where it is."""
-        self.in_charge = False
-        self.oscillation.reset()
-        moved = np.abs(inputs[: len(self.command)] - self.command).max() > MOVED
-        if moved or not self._expects(y):
-            self._start_at_rest(y, inputs)
-            self.unconfirmed = 1 + CONFIRMATIONS
+    def resume(self, history: History) -> None:
+        """Before the first row after a gap."""
+        if self._resume(history.latest_y, history.latest_inputs):
+            self._restart_polynomial()
         if self.polynomial:
-            self.polynomial.track(y[0], inputs[0])
+            self.polynomial.track(history.latest_y[0], history.latest_inputs[0])
 
-    def _expects(self, y: Vector) -> bool:
-        return bool((np.abs(y - self.prediction) < ELSEWHERE * self.noise).all())
-
-    def _start_at_rest(self, y: Vector, inputs: Vector) -> None:
-        self.regulator = Regulator.at_rest(self.regulator.design, y, inputs, self.regulator.centre)
-        self.spikes = SpikeScreen.trusting(len(y))
+    def _restart_polynomial(self) -> None:
         if self.polynomial:
             self.polynomial = ScaledController(self.polynomial.law, self.polynomial.rate)
 
-    def screen(self, y: Vector, inputs: Vector, noise: Vector) -> int:
-        """Predict this row's readings and check them. Returns how many earlier ones proved to be spikes."""
-        self.has_run, self.restarted = True, False
-        self.regulator.predict(inputs)
-        if self.unconfirmed:
-            self.unconfirmed -= 1
-            if not self._expects(y):
-                self._start_at_rest(y, inputs)
-                self.regulator.predict(inputs)
-                self.restarted = True
-        return self.spikes.screen(y, self.regulator.prediction, noise)
+    def screen(self, history: History) -> int:
+        """Predict the newest row and check it. Returns how many earlier readings proved to be spikes."""
+        spikes: int = self._screen(history.latest_y, history.latest_inputs, history.noise)
+        if self._flags[RESTARTED]:
+            self._restart_polynomial()
+        return spikes
 
-    def step(self, inputs: Vector, setpoint: Vector | None) -> Vector:
+    def step(self, history: History, setpoint: Vector | None) -> Vector:
         """The commands, after `screen`. Without a setpoint, only follow what someone else applies."""
-        regulator, y = self.regulator, self.spikes.accepted
-        setpoint = None if self.restarted else setpoint
-        wanted = regulator.decide(y, y if setpoint is None else setpoint, inputs)
-        if setpoint is None:
-            self.command = inputs[: len(wanted)].copy()
+        y, inputs, wanted = self.spikes.accepted, history.latest_inputs, self.regulator.wanted
+        aim = y if setpoint is None else setpoint
+        if not self._decide(inputs, aim, setpoint is not None):
             if self.polynomial:
                 self.polynomial.track(y[0], inputs[0])
         elif self.polynomial:
-            self.command[0] = self.polynomial.step(y[0], setpoint[0], inputs[0])
+            self.command[0], self._flags[IN_CHARGE] = self.polynomial.step(y[0], aim[0], inputs[0]), True
         else:
             if predictive := self.predictive:
-                failures, wanted = predictive.failures, predictive.command(regulator, setpoint, inputs)
+                failures, wanted = predictive.failures, predictive.command(self.regulator, aim, inputs)
                 self.solver_failed = predictive.failures > failures
-            fade = math.exp(-1 / (FADE * regulator.design.response_time)) if self.in_charge else 0.0
-            _hand_over(wanted, inputs, self.offset, fade, self.command)
-        self.in_charge = setpoint is not None
+            self._hand_over(inputs, wanted)
         return self.command

@@ -17,17 +17,30 @@ SENT, TRIM = range(2)
 
 
 @lean_kernel
-def _condition(
-    state: Matrix, target: Vector, applied: Vector, rates: Vector, pace: float, command: Vector
-) -> None:
-    for j in range(len(command)):
+def take_over(state: Matrix, applied: Vector) -> bool:
+    """Carry on from what is applied. True if that is not what was last sent."""
+    same = near = True
+    for j in range(state.shape[1]):
+        mismatch = abs(state[SENT, j] - state[TRIM, j] - applied[j])
+        same, near = same and mismatch <= MOST_TRIM / 10, near and mismatch <= MOST_TRIM
+    for j in range(state.shape[1]):
+        state[TRIM, j] = state[TRIM, j] if same else 0.0
+        state[SENT, j] = applied[j] + state[TRIM, j]
+    return not near
+
+
+@lean_kernel
+def condition(state: Matrix, target: Vector, applied: Vector, rates: Vector, decimation: int) -> None:
+    """Leave the commands to send in the row `SENT`."""
+    pace = 1 / (TRIM_ROWS * decimation)
+    for j in range(len(target)):
         sent, short = state[SENT, j], state[SENT, j] - applied[j]
         if abs(short) <= 2 * MOST_TRIM:
             state[TRIM, j] += pace * (min(max(short, -MOST_TRIM), MOST_TRIM) - state[TRIM, j])
         wanted = target[j] + state[TRIM, j] if 0 < target[j] < 1 else target[j]
         if not np.isfinite(wanted):
             wanted = sent
-        command[j] = state[SENT, j] = min(max(min(max(wanted, sent - rates[j]), sent + rates[j]), 0.0), 1.0)
+        state[SENT, j] = min(max(min(max(wanted, sent - rates[j]), sent + rates[j]), 0.0), 1.0)
 
 
 @dataclass(eq=False)
@@ -36,18 +49,29 @@ class OutputConditioning:
 
     state: Matrix
 
+    def __post_init__(self) -> None:
+        self.sent: Vector = self.state[SENT]
+
     def take_over(self, applied: Vector) -> bool:
-        """Carry on from what is applied. True if that is not what was last sent."""
-        mismatch = np.abs(self.state[SENT] - self.state[TRIM] - applied).max()
-        if not mismatch <= MOST_TRIM / 10:
-            self.state[TRIM] = 0
-        self.state[SENT] = applied + self.state[TRIM]
-        return not mismatch <= MOST_TRIM
+        return take_over(self.state, applied)
 
     def send(self, target: Vector, applied: Vector, rates: Vector, decimation: int) -> Vector:
-        command = np.empty(len(target))
-        _condition(self.state, target, applied, rates, 1 / (TRIM_ROWS * decimation), command)
-        return command
+        condition(self.state, target, applied, rates, decimation)
+        return self.sent.copy()
+
+
+@lean_kernel
+def hold(shift: Vector, last: Vector, missing: Vector, inputs: Vector) -> None:
+    """Make the disturbances, at the end of `inputs`, continuous in place."""
+    disturbances = inputs[len(inputs) - len(shift) :]
+    for i in range(len(shift)):
+        if np.isnan(disturbances[i]):
+            missing[i] = 1
+        else:
+            if missing[i]:
+                shift[i], missing[i] = last[i] - disturbances[i], 0
+            last[i] = disturbances[i] + shift[i]
+        disturbances[i] = last[i]
 
 
 @dataclass(eq=False)
@@ -65,12 +89,5 @@ class DisturbanceHold:
     def continuous(self, inputs: Vector) -> Vector:
         """`inputs`, with the disturbances at its end made continuous."""
         inputs = inputs.copy()
-        for i in range(-len(self.shift), 0):
-            if np.isnan(inputs[i]):
-                self.missing[i] = 1
-            else:
-                if self.missing[i]:
-                    self.shift[i], self.missing[i] = self.last[i] - inputs[i], 0
-                self.last[i] = inputs[i] + self.shift[i]
-            inputs[i] = self.last[i]
+        hold(self.shift, self.last, self.missing, inputs)
         return inputs

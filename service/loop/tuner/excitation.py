@@ -1,6 +1,7 @@
 """The rule for informative data: an output must move by more than it usually does."""
 
 from dataclasses import dataclass
+from operator import sub
 from typing import Self
 
 from service.loop.tuner.history import History
@@ -38,18 +39,23 @@ class ExcitationMonitor:
 
     def look(self, history: History, response_time: int, setpoint: list[float] | None) -> None:
         """Judge the last two response times. Without a setpoint, someone else has the commands."""
-        spans, noise = history.spans(2 * response_time).tolist(), history.noise.tolist()
+        spans, noises, now = history.spans(2 * response_time).tolist(), history.noise.tolist(), history.now
         driving = spans[history.outputs + (history.commands if setpoint else 0) :]
-        moved = any(abs(a - b) > SETPOINT_CHANGE for a, b in zip(setpoint or (), self.setpoint, strict=False))
-        if moved or max(driving, default=0) > INPUT_MOVE:
-            self.setpoint, self.driven_until = setpoint or self.setpoint, history.now + DRIVEN * response_time
-        self.disturbed, self.excited, self.next_look = False, False, history.now + response_time // 2
+        moved = (
+            setpoint
+            and setpoint != self.setpoint
+            and max(map(abs, map(sub, setpoint, self.setpoint))) > SETPOINT_CHANGE
+        )
+        if moved or (driving and max(driving) > INPUT_MOVE):
+            self.setpoint, self.driven_until = setpoint or self.setpoint, now + DRIVEN * response_time
+        self.disturbed, self.excited, self.next_look = False, False, now + response_time // 2
         for i, usual in enumerate(self.usual):
-            if history.now >= self.driven_until:
-                self.usual[i] = max(usual * (RISE if spans[i] > usual else FALL), min(4 * noise[i], spans[i]))
-            disturbed = usual > USUAL_NOISE * noise[i]
+            span, noise = spans[i], noises[i]
+            if now >= self.driven_until:
+                self.usual[i] = max(usual * (RISE if span > usual else FALL), min(4 * noise, span))
+            disturbed = usual > USUAL_NOISE * noise
             self.disturbed |= disturbed
-            self.excited |= spans[i] > (BEYOND_USUAL * usual if disturbed else BEYOND_NOISE * noise[i])
-        self.excited &= history.now < self.driven_until or not self.erratic
+            self.excited |= span > (BEYOND_USUAL * usual if disturbed else BEYOND_NOISE * noise)
+        self.excited &= now < self.driven_until or not self.erratic
         if self.excited:
-            self.excited_at = history.now
+            self.excited_at = now

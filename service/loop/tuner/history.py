@@ -19,11 +19,13 @@ NOISE_ROWS, NOISE_EVERY = 256, 16
 EXPLAINED_MARGIN = 1.2
 # Until the noise is measured it is this large, so nothing counts as a spike or a swing.
 UNMEASURED = 1.0
-# What to do with a sample's readings.
-LEARN, IGNORE, FOLLOWS_GAP = range(3)
+# What to do with a sample: only collect it, or complete a row whose readings are of one of three kinds.
+COLLECT, LEARN, IGNORE, FOLLOWS_GAP = range(4)
 # The rows of `edge`: each signal's last value; its sum and count of new values in the row being collected;
 # the newest row; and the row before it as it may be learned from.
 HELD, SUM, FRESH, LATEST, EARLIER = range(5)
+# Every history uses the same, since a kernel runs to its end before another starts.
+_SCRATCH = np.zeros(NOISE_ROWS)
 
 
 @lean_kernel
@@ -39,20 +41,9 @@ def _collect(y: Vector, inputs: Vector, edge: Matrix) -> None:
 
 
 @lean_kernel
-def _append(
-    y: Vector,
-    inputs: Vector,
-    edge: Matrix,
-    count: int,
-    commands: int,
-    use: int,
-    noise: Vector,
-    at: int,
-    rows: Matrix,
-) -> None:
-    """Collect a last sample, write the means as row `at`, and strike out a spike in the row before."""
-    _collect(y, inputs, edge)
-    outputs, signals = len(y), edge.shape[1]
+def _append(edge: Matrix, rows: Matrix, noise: Vector, commands: int, count: int, use: int, at: int) -> None:
+    """Write the means of `count` samples as row `at`, and strike out a spike in the row before."""
+    outputs, signals = len(noise), edge.shape[1]
     for i in range(signals):
         rows[i, at] = edge[LATEST, i] = edge[SUM, i] / count
         # The commands arrive a sample late, as what was applied since the row before.
@@ -75,15 +66,43 @@ def _append(
         edge[SUM, i] = edge[FRESH, i] = 0.0
 
 
-@kernel
-def _measure_noise(rows: Matrix, length: int, noise: Vector) -> None:
+@lean_kernel
+def _measure_noise(
+    rows: Matrix, noise: Vector, explained: Vector, scratch: Vector, length: int, since_fit: int
+) -> None:
     start = max(length - NOISE_ROWS, 0)
     for i in range(len(noise)):
-        level = sensor_noise(rows[i, start:length], rows[len(rows) - len(noise) + i, start:length])
+        level = sensor_noise(rows[i, start:length], rows[len(rows) - len(noise) + i, start:length], scratch)
         if math.isfinite(level):
             noise[i] = level
         elif noise[i] == UNMEASURED:
             noise[i] = FINEST_NOISE
+        if since_fit < NOISE_ROWS:
+            noise[i] = min(noise[i], EXPLAINED_MARGIN * explained[i])
+
+
+@lean_kernel
+def record(
+    edge: Matrix,
+    rows: Matrix,
+    noise: Vector,
+    explained: Vector,
+    scratch: Vector,
+    commands: int,
+    y: Vector,
+    inputs: Vector,
+    use: int,
+    decimation: int,
+    length: int,
+    now: int,
+    explained_at: int,
+) -> None:
+    """Take one sample, which `History.count` has counted."""
+    _collect(y, inputs, edge)
+    if use != COLLECT:
+        _append(edge, rows, noise, commands, decimation, use, length - 1)
+        if now % NOISE_EVERY == 0:
+            _measure_noise(rows, noise, explained, scratch, length, now - explained_at)
 
 
 @kernel
@@ -133,6 +152,8 @@ class History:
         outputs, self.held = self.outputs, self.edge[HELD]
         self.latest_y, self.latest_inputs = self.edge[LATEST, :outputs], self.edge[LATEST, outputs:]
         self.earlier_y, self.earlier_u = self.edge[EARLIER, :outputs], self.edge[EARLIER, outputs:]
+        self.arrays = self.edge, self.rows, self.noise, self.explained, _SCRATCH, self.commands
+        """The first arguments of `record`."""
 
     @classmethod
     def empty(cls, outputs: int, commands: int, inputs: int, decimation: int = 1) -> Self:
@@ -170,39 +191,38 @@ class History:
     def gap(self, refill: int) -> None:
         """The next `refill` rows depend on inputs that were not recorded."""
         self.blind, self.unbroken, self.collected = refill, 0, 0
-        self.edge[[SUM, FRESH]] = 0
+        self.edge[SUM : FRESH + 1] = 0
 
     def add(self, y: Vector, inputs: Vector, learn: bool) -> bool:
         """Take one sample. True if it completed a row."""
-        self.collected += 1
-        if self.collected < self.decimation:
-            _collect(y, inputs, self.edge)
-            return False
+        use = self.count(learn)
+        record(*self.arrays, y, inputs, use, self.decimation, self.length, self.now, self.explained_at)
+        return use != COLLECT
+
+    def count(self, learn: bool) -> int:
+        """Make room for one sample, and say what `record` is to do with it."""
+        if self.collected + 1 < self.decimation:
+            self.collected += 1
+            return COLLECT
         if self.length == CAPACITY:
             self.length -= CAPACITY // 8
             self.rows[:, : self.length] = self.rows[:, -self.length :]
-        use = LEARN if learn else IGNORE
+        self.collected = 0
+        self.length += 1
+        self.now += 1
+        self.unbroken += 1
         if self.blind:
-            use, self.blind = FOLLOWS_GAP, self.blind - 1
-        _append(y, inputs, self.edge, self.collected, self.commands, use, self.noise, self.length, self.rows)
-        self.collected, self.length, self.now, self.unbroken = (
-            0,
-            self.length + 1,
-            self.now + 1,
-            self.unbroken + 1,
-        )
-        if self.now % NOISE_EVERY == 0:
-            self._measure_noise()
-        return True
+            self.blind -= 1
+            return FOLLOWS_GAP
+        return LEARN if learn else IGNORE
 
     def explain(self, noise: Vector) -> None:
-        self.explained, self.explained_at = noise, self.now
+        self.explained[:], self.explained_at = noise, self.now
         self._measure_noise()
 
     def _measure_noise(self) -> None:
-        _measure_noise(self.rows, self.length, self.noise)
-        if self.now - self.explained_at < NOISE_ROWS:
-            np.minimum(self.noise, EXPLAINED_MARGIN * self.explained, out=self.noise)
+        since_fit = self.now - self.explained_at
+        _measure_noise(self.rows, self.noise, self.explained, _SCRATCH, self.length, since_fit)
 
     def merge_rows(self) -> None:
         """Merge the rows in pairs."""

@@ -28,7 +28,7 @@ SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM, LAST_AGE = range(
 
 
 @lean_kernel
-def _follow(
+def follow_swings(
     state: Matrix, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, response_time: int
 ) -> int:
     severity = NO_ALARM
@@ -75,7 +75,7 @@ class Oscillation:
         self, y: Vector, trajectory: Vector, noise: Vector, tolerated: Vector, response_time: int
     ) -> int:
         """Take one sample, and give a verdict. Swings up to `tolerated` do not count."""
-        return _follow(self.state, y, trajectory, noise, tolerated, response_time)
+        return follow_swings(self.state, y, trajectory, noise, tolerated, response_time)
 
     @property
     def amplitude(self) -> Vector:
@@ -92,7 +92,7 @@ ERROR, ROUGHNESS, SUSPECT, LEAPS, BEFORE = range(5)
 
 
 @lean_kernel
-def _screen(state: Matrix, y: Vector, predicted: Vector, noise: Vector, accepted: Vector) -> int:
+def screen_spikes(state: Matrix, y: Vector, predicted: Vector, noise: Vector, accepted: Vector) -> int:
     spikes = 0
     for i in range(len(y)):
         own, expected = state[i], predicted[i] + state[i, ERROR]
@@ -124,4 +124,4 @@ class SpikeScreen:
 
     def screen(self, y: Vector, predicted: Vector, noise: Vector) -> int:
         """Set `accepted`, and return how many earlier readings have now proved to be spikes."""
-        return _screen(self.state, y, predicted, noise, self.accepted)
+        return screen_spikes(self.state, y, predicted, noise, self.accepted)

@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from estimators.jit import Vector, kernel, lean_kernel
+from estimators.jit import Vector, lean_kernel
 from estimators.recursive.load_filter import FINEST_NOISE
 
 # Noise alone jumps this many deviations about once in 50,000 samples.
@@ -14,10 +12,15 @@ COARSEST_SENSOR = 0.03
 FEWEST_READINGS = 12
 
 
-@kernel
 def noise_level(y: Vector) -> float:
     """The deviation of the white noise on `y`, unmoved by steps, spikes, smooth motion and gaps."""
-    bends, count, repeats, resolution = np.empty(len(y)), 0, 0, math.inf
+    return _level(y.copy())
+
+
+@lean_kernel
+def _level(y: Vector) -> float:
+    """`noise_level`, which overwrites `y` with its bends."""
+    bends, count, repeats, resolution = y, 0, 0, math.inf
     for t in range(2, len(y)):
         bend, step = abs(y[t] - 2 * y[t - 1] + y[t - 2]), abs(y[t] - y[t - 1])
         if math.isfinite(bend):
@@ -35,29 +38,36 @@ def noise_level(y: Vector) -> float:
         for i in range(count):
             if bends[i] <= 4 * mean:
                 total, kept = total + bends[i], kept + 1
-        mean = total / max(kept, 1)
+        before, mean = mean, total / max(kept, 1)
+        if mean == before:
+            break
     return max(mean * math.sqrt(math.pi / 12), rounding, FINEST_NOISE)
 
 
-@kernel
-def sensor_noise(held: Vector, fresh: Vector) -> float:
+@lean_kernel
+def _inside(value: float) -> float:
+    return value if 0 < value < 1 else math.nan
+
+
+@lean_kernel
+def sensor_noise(held: Vector, fresh: Vector, scratch: Vector) -> float:
     """`noise_level` for a sensor that may be slow, pinned or report only changes; NaN if it shows nothing.
 
     `held` repeats the last value where `fresh` is not finite.
     """
-    new, inside = np.empty(len(held)), np.empty(len(held))
     count, steps, least, total = 0, 0, math.inf, 0.0
     for t in range(len(held)):
-        inside[t] = held[t] if 0 < held[t] < 1 else math.nan
         if math.isfinite(fresh[t]):
-            new[count], count = fresh[t], count + 1
-        step = abs(inside[t] - inside[max(t - 1, 0)])
+            scratch[count], count = fresh[t], count + 1
+        step = abs(_inside(held[t]) - _inside(held[max(t - 1, 0)]))
         if step > 0:
             steps, least, total = steps + 1, min(least, step), total + step
     # Steps that are all about as large as the least are a sensor's resolution, and its silences are readings.
-    if count >= FEWEST_READINGS and least * steps < 0.3 * total:
-        return noise_level(new[:count])
-    return noise_level(inside) if steps else math.nan
+    if not (count >= FEWEST_READINGS and least * steps < 0.3 * total):
+        count = len(held)
+        for t in range(count):
+            scratch[t] = _inside(held[t])
+    return _level(scratch[:count]) if steps else math.nan
 
 
 @lean_kernel

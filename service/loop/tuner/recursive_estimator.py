@@ -1,16 +1,22 @@
 """The estimator in charge: a Peterka filter for each output, updated with every row of the history."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from estimators import ModelMatrix
-from estimators.jit import Matrix, Vector
+from estimators.jit import Matrix, Vector, bind
 from estimators.models.process import loaded_channel
-from estimators.recursive.plant_filter import BANDWIDTH, ORDER, PlantFilter, PlantPosterior, Structure
+from estimators.recursive.plant_filter import (
+    BANDWIDTH,
+    ORDER,
+    PlantFilter,
+    PlantPosterior,
+    Structure,
+    advance_filter,
+)
 from service.loop.tuner.history import UNMEASURED, History
 from service.loop.tuner.model_estimate import ModelEstimate
 
@@ -48,10 +54,11 @@ class RecursiveEstimator:
 
     def __post_init__(self) -> None:
         history = self.history
-        self._updates: list[Callable[[], None]] = [
-            each.updater(history.earlier_y[i : i + 1], history.earlier_u[:, None])
+        self.arguments = [
+            each.arguments(history.earlier_y[i : i + 1], history.earlier_u[:, None])
             for i, each in enumerate(self.filters)
         ]
+        self._updates = [bind(advance_filter, each) for each in self.arguments]
         self._solved: tuple[list[int], list[PlantPosterior | None]] = [], []
 
     @classmethod

@@ -55,8 +55,7 @@ class GainSchedule:
 
     def recall(self, present: ModelEstimate, y: Vector, setpoint: Vector) -> ModelEstimate | None:
         """The model for the setpoint's level. A weaker plant gets a harder law, so that waits for `y` too."""
-        own = self._region_of(present)
-        if own is None or len(self.regions) < 2:
+        if len(self.regions) < 2 or (own := self._region_of(present)) is None:
             return None
         nearest = min(self.regions, key=lambda region: region.distance(setpoint))
         if nearest.distance(setpoint) > min(own.distance(setpoint) - SAME_LEVEL / 2, SAME_LEVEL):

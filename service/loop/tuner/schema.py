@@ -130,8 +130,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "predictive": (Predictive, "design low high rate output_limits horizon failures"),
     "controller": (
         ActiveController,
-        "regulator polynomial predictive noise spikes oscillation command offset in_charge has_run "
-        "unconfirmed restarted solver_failed",
+        "regulator polynomial predictive noise spikes oscillation command offset flags solver_failed",
     ),
     "spike_screen": (SpikeScreen, "state accepted"),
     "oscillation": (Oscillation, "state"),

@@ -37,7 +37,7 @@ class TunerState:
     conditioning: OutputConditioning
     disturbances: DisturbanceHold
     target: Vector
-    """The commands that the plant should get."""
+    """The commands that the plant should get. A kernel is bound to it, so it is changed in place."""
     conditions: Conditions
     commissioning: ClosedLoopTest | None = None
     retuning: Retune | None = None

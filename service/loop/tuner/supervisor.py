@@ -206,17 +206,16 @@ class Supervisor:
         horizon = settings.horizon and max(settings.horizon // redesign.estimate.decimation, 2)
         return Predictive(design, low, high, redesign.search.rate, self.setup.soft_limits, horizon)
 
-    def watch(self, controller: ActiveController, history: History, excitation: ExcitationMonitor) -> None:
-        """One row under control."""
-        estimate, oscillation = self.estimate, controller.oscillation
+    def watch(
+        self, severity: int, controller: ActiveController, history: History, excitation: ExcitationMonitor
+    ) -> None:
+        """One row under control, with the oscillation monitor's verdict on it."""
+        estimate = self.estimate
         if estimate is None:
             return
-        y, trajectory = controller.spikes.accepted, controller.regulator.trajectory
-        if severity := oscillation.severity(
-            y, trajectory, history.noise, self.tolerated, estimate.response_time
-        ):
+        if severity:
             if self.redesign is None:
-                self._on_oscillation(severity, oscillation.amplitude, estimate, history)
+                self._on_oscillation(severity, controller.oscillation.amplitude, estimate, history)
             if self.redesign is not None:
                 self.redesign.hold = history.mean_commands(2 * estimate.response_time)
         elif self.redesign is None and history.now % self._review_interval(estimate) == 0:
@@ -224,8 +223,9 @@ class Supervisor:
 
     def _review_interval(self, estimate: ModelEstimate) -> int:
         """A model on trial may be wrong about the plant's pace too."""
-        rival = self.previous if self.on_trial and self.previous else estimate
-        return min(estimate.response_time, rival.response_time)
+        if self.on_trial and self.previous:
+            return min(estimate.response_time, self.previous.response_time)
+        return estimate.response_time
 
     def _previous_leads_by(self, history: History) -> float:
         if not (self.on_trial and self.previous and self.previous.decimation == history.decimation):
@@ -275,4 +275,5 @@ class Supervisor:
 
 
 def _has_changed(noise: Vector, assumed: Vector) -> bool:
-    return any(not 1 / NOISE_CHANGE < ratio < NOISE_CHANGE for ratio in (noise / assumed).tolist())
+    ratios: list[float] = (noise / assumed).tolist()
+    return not (min(ratios) > 1 / NOISE_CHANGE and max(ratios) < NOISE_CHANGE)

@@ -1,5 +1,7 @@
 """The self-tuning regulator: one sample in, one command out."""
 
+from math import isnan
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from service.loop.tuner.active_controller import ActiveController
 from service.loop.tuner.commissioning.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
 from service.loop.tuner.events import Event, Events
-from service.loop.tuner.history import CAPACITY, History
+from service.loop.tuner.history import CAPACITY, COLLECT, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.probe import Probe
@@ -18,10 +20,13 @@ from service.loop.tuner.retune import LARGEST, Retune
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Supervisor
+from service.loop.tuner.usual_sample import Sample, UsualSample
 from service.loop.tuner.validation import orientation
 
 # Shares of range. With a command this near to a limit and an error over this, the loop is saturated.
 AT_LIMIT, SATURATED_ERROR = 0.01, 0.025
+
+Signals = Vector | list[float]
 
 
 class SelfTuner(TunerState):
@@ -45,6 +50,8 @@ class SelfTuner(TunerState):
             np.full(setup.commands, np.nan),
             Conditions(frozen=setup.tuning.freeze),
         )
+        self._sample = Sample(setup)
+        self._usual = UsualSample(self, self._sample, setup.rates)
         if setup.model is not None:
             given = ModelEstimate.given(setup.model, setup.commands, setup.sample_time, setup.model_source)
             self.supervisor.design_for(given, self.history)
@@ -52,25 +59,52 @@ class SelfTuner(TunerState):
 
     # The way of a sample.
 
-    def control(self, y: Vector, inputs: Vector, setpoint: Vector, learn: bool = True) -> Vector:
+    def control(self, y: Signals, inputs: Signals, setpoint: Signals, learn: bool = True) -> Vector:
         """One sample in `auto`. The commands are within their ranges and rate limits."""
+        sample, usual, supervisor, learner = self._sample, self._usual, self.supervisor, self.learner
+        sample.fill(*y, *inputs, *setpoint)
+        if not (
+            usual.controller is supervisor.controller
+            and usual.estimator is learner.estimator
+            and usual.tolerated is supervisor.tolerated
+        ):
+            usual = self._usual = UsualSample(self, sample, self.setup.rates)
+        advance, controller, conditions = usual.advance, usual.controller, self.conditions
+        testing = self.probe.size or self.retuning or self.commissioning
+        if testing or supervisor.redesign or not (advance and controller and conditions.in_control):
+            return self._control_in_stages(sample.y, sample.inputs, sample.setpoint, learn)
+        history, conditions.inhibited = learner.history, not learn
+        use = history.count(learn)
+        spikes, severity = advance(
+            self.after_gap, use, history.decimation, history.length, history.now, history.explained_at
+        )
+        if use != COLLECT:
+            self.after_gap = False
+            self.spikes += spikes
+            supervisor.watch(severity, controller, history, learner.excitation)
+            if self._supervise(sample.setpoint):
+                self._design()
+        return self.conditioning.sent.copy()
+
+    def _control_in_stages(self, y: Vector, inputs: Vector, setpoint: Vector, learn: bool) -> Vector:
+        """The kernels of the usual sample, one at a time."""
         if self.after_gap or not self.conditions.in_control:
             self._take_over(inputs[: self.setup.commands].copy())
         if self._estimate(y, inputs, learn):
             if controller := self.supervisor.controller:
-                self.target = self._regulate(controller, setpoint)
+                self.target[:] = self._regulate(controller, setpoint)
             # A new design takes a slice of each row, and commands from the row after it is ready.
             if self._supervise(setpoint):
                 self._design()
         if self.supervisor.controller is None:
-            self.target = self._commission(setpoint)
-        return self.conditioning.send(self.target, inputs, self.setup.rates, self.history.decimation)
+            self.target[:] = self._commission(setpoint.copy())
+        return self.conditioning.send(self.target, inputs, self.setup.rates, self.learner.history.decimation)
 
     def watch(self, y: Vector, inputs: Vector, learn: bool = True) -> None:
         """One sample while someone else drives."""
         conditions = self.conditions
         conditions.in_control, conditions.saturated, self.probe.size = False, False, 0.0
-        conditions.blind = bool(np.isnan(inputs[: self.setup.commands]).any())
+        conditions.blind = isnan(sum(inputs.tolist()[: self.setup.commands]))
         if self.commissioning:
             self.commissioning.pause(self.events)
         if conditions.blind:
@@ -87,13 +121,13 @@ class SelfTuner(TunerState):
         if self.setup.disturbances:
             inputs = self.disturbances.continuous(inputs)
         if self.commissioning:
-            self.commissioning.observe(y, inputs, learn)
+            self.commissioning.observe(y.copy(), inputs.copy(), learn)
         if self.retuning:
             self._relearn(self.retuning, y, inputs, learn)
         if not self.learner.record(y, inputs, learn):
             return False
         if self.after_gap and self.supervisor.controller:
-            self.supervisor.controller.resume(self.history.latest_y, self.history.latest_inputs)
+            self.supervisor.controller.resume(self.history)
         self.after_gap = False
         return True
 
@@ -112,23 +146,33 @@ class SelfTuner(TunerState):
             reason = "The predictive solver found no plan, so the LQ command is used, clipped to its limits."
             self.events.append(Event("solver_failed", reason))
         conditions.solver_failing = controller.solver_failed
-        supervisor.watch(controller, self.history, self.learner.excitation)
+        history, regulator = self.learner.history, controller.regulator
+        severity = controller.oscillation.severity(
+            controller.spikes.accepted,
+            regulator.trajectory,
+            history.noise,
+            supervisor.tolerated,
+            regulator.design.response_time,
+        )
+        supervisor.watch(severity, controller, history, self.learner.excitation)
         return commands
 
     def _step(self, controller: ActiveController, setpoint: Vector | None) -> Vector:
-        history = self.history
-        self.spikes += controller.screen(history.latest_y, history.latest_inputs, history.noise)
-        return controller.step(history.latest_inputs, setpoint)
+        history = self.learner.history
+        self.spikes += controller.screen(history)
+        return controller.step(history, setpoint)
 
     def _supervise(self, setpoint: Vector | None) -> bool:
         """Validate what the estimator proposes. True if a design is under way."""
-        learner, supervisor, conditions = self.learner, self.supervisor, self.conditions
-        if self.history.now >= learner.excitation.next_look:
+        learner, supervisor = self.learner, self.supervisor
+        if learner.history.now >= learner.excitation.next_look:
             self._look(setpoint)
         if supervisor.redesign:
             return True
-        paused = conditions.inhibited or self.retuning or (conditions.frozen and supervisor.controller)
-        if paused or not (learner.review_due or learner.search):
+        if not (learner.review_due or learner.search):
+            return False
+        conditions = self.conditions
+        if conditions.inhibited or self.retuning or (conditions.frozen and supervisor.controller):
             return False
         present, test = supervisor.in_service, self.commissioning
         learner.found_sign = test.sign if test else 0.0
@@ -142,18 +186,18 @@ class SelfTuner(TunerState):
 
     def _look(self, setpoint: Vector | None) -> None:
         """The checks that are made twice a response time."""
-        history, supervisor, controller = self.history, self.supervisor, self.supervisor.controller
-        response_time = self.learner.response_time(supervisor.in_service)
-        aim = None if setpoint is None or self.commissioning else setpoint.tolist()
-        self.learner.excitation.look(history, response_time, aim)
-        self.learner.review_due, supervisor.setpoint = True, None if aim is None else np.array(aim)
+        learner, supervisor = self.learner, self.supervisor
+        history, controller = learner.history, supervisor.controller
+        response_time = learner.response_time(supervisor.in_service)
+        aim = None if setpoint is None or self.commissioning else setpoint.copy()
+        learner.excitation.look(history, response_time, None if aim is None else aim.tolist())
+        learner.review_due, supervisor.setpoint = True, aim
         if setpoint is None or controller is None:
             return
-        commands, error = (
-            history.mean_commands(response_time),
-            float(np.abs(history.latest_y - setpoint).max()),
+        error = max(map(abs, map(sub, history.latest_y.tolist(), setpoint.tolist())))
+        saturated = error > SATURATED_ERROR and any(
+            abs(command - 0.5) > 0.5 - AT_LIMIT for command in history.mean_commands(response_time).tolist()
         )
-        saturated = bool(error > SATURATED_ERROR and np.abs(commands - 0.5).max() > 0.5 - AT_LIMIT)
         self.conditions.saturated = saturated
         if saturated:
             # A loop that rings does not stay at a limit for so long: this is an overload.
@@ -175,7 +219,7 @@ class SelfTuner(TunerState):
             return
         if supervisor.estimate and learner.has_confirmed:
             supervisor.schedule.confirm(supervisor.estimate, self.history.latest_y)
-        supervisor.follow_level(self.history, setpoint)
+        supervisor.follow_level(learner.history, setpoint)
 
     def _design(self) -> None:
         supervisor, redesign, before = self.supervisor, self.supervisor.redesign, self.supervisor.in_service
@@ -205,7 +249,7 @@ class SelfTuner(TunerState):
         test = self.commissioning
         if self.supervisor.refusal or self.conditions.inhibited:
             return test.hold()
-        commands = test.next_commands(history, setpoint, self.target, setup, self.events)
+        commands = test.next_commands(history, setpoint, self.target.copy(), setup, self.events)
         if test.outruns(history.decimation) and not self.supervisor.redesign:
             self._forget_data(1)
             self.after_gap = False
@@ -236,7 +280,7 @@ class SelfTuner(TunerState):
         """These were sent in place of what `control` returned."""
         moved = self.conditioning.take_over(commands)
         if self.commissioning:
-            self.target = commands
+            self.target[:] = commands
             if moved:
                 self.commissioning.overridden(commands)
 
@@ -291,7 +335,7 @@ class SelfTuner(TunerState):
         return True
 
     def _take_over(self, applied: Vector) -> None:
-        self.conditions.in_control, self.target = True, applied
+        self.conditions.in_control, self.target[:] = True, applied
         self.overridden(applied)
 
     def _finish_design(self) -> None:
@@ -324,4 +368,5 @@ class SelfTuner(TunerState):
             state = schema.load(snapshot, self.setup, self.events)
         else:
             state = migration.from_version_1(snapshot, self.setup, self.events)
-        vars(self).update(vars(state))
+        for name, value in vars(state).items():
+            setattr(self, name, value)

@@ -16,7 +16,7 @@ _warmed: set[str] = set()
 def warm_up(setup: Setup) -> None:
     """Commission and control a toy plant with the same methods. Kernels do not depend on the sizes."""
     several = setup.inputs > 1
-    key = repr((setup.estimator, setup.controller, several))
+    key = repr((setup.estimator, setup.controller, several, setup.outputs > 1))
     if key in _warmed:
         return
     _warmed.add(key)

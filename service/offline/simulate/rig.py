@@ -183,7 +183,7 @@ class PidRig(Rig):
         if self._driving and not loop.interlock.engaged:
             if loop.operator.program:
                 # The loop moves a program on only in auto.
-                loop.setpoints.next([0.0] * len(measured))
+                loop.setpoints.move_on([0.0] * len(measured))
             self._operator.setpoint = loop.operator.setpoint
             setpoints = self._operator.ramp(measured)
             wanted = [each.position if np.isnan(each.command) else each.command for each in loop.actuators]

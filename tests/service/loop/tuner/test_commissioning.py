@@ -273,11 +273,11 @@ class TestNoise:
         held = np.round(0.5 + 0.02 * np.sin(np.arange(256) / 40), 2)
         changes = np.where(np.diff(held, prepend=0), held, np.nan)
         for fresh in (held, changes):
-            assert sensor_noise(held, fresh) == pytest.approx(0.01 / np.sqrt(12))
+            assert sensor_noise(held, fresh, held.copy()) == pytest.approx(0.01 / np.sqrt(12))
 
     def test_a_slow_sensor_is_judged_on_its_new_readings(self):
         held = np.repeat(np.random.default_rng(0).normal(0.5, 0.003, 256), 4)
-        assert sensor_noise(held, np.where(np.arange(1024) % 4, np.nan, held)) == pytest.approx(
+        assert sensor_noise(held, np.where(np.arange(1024) % 4, np.nan, held), held.copy()) == pytest.approx(
             0.003, rel=0.25
         )
 

@@ -12,7 +12,7 @@ from service.config.controllers import ControllerSettings
 from service.config.estimators import EstimatorSettings
 from service.loop.controller_table import DESIGNS
 from service.loop.estimator_table import BUILDERS
-from service.loop.tuner import SelfTuner
+from service.loop.tuner import SelfTuner, usual_sample
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.recursive_estimator import RecursiveEstimator
 from service.storage import checkpoint_file
@@ -75,12 +75,37 @@ def drifting(trial):
         trial.run(100)
 
 
+def in_stages(monkeypatch):
+    monkeypatch.setattr(usual_sample, "bind", lambda *_, **__: None)
+
+
+@pytest.mark.parametrize("plant", [[[LAG]], [[LAG, LAG.changed(0.5, 1)]], [[LAG.changed(1, 12)]]])
+def test_the_usual_sample_is_the_same_as_its_stages(plant, monkeypatch):
+    def commands():
+        trial, sent = Trial(plant, known=True, disturbances=len(plant[0]) - 1, rate=0.05), []
+        for k in range(12):
+            trial.setpoint[:], trial.disturbance[:] = 0.5 + 0.05 * (k % 3), 0.02 * (k % 2)
+            trial.level, trial.hears_disturbance = 0.5 + 0.1 * (k % 5 == 4), k % 4 != 3
+            if k % 2:
+                trial.tuner.gap()
+            sent += trial.run(40, learn=k != 7)[1].tolist()
+        return sent, trial.tuner.spikes, trial.tuner.learner.estimator.filters[0].information.tolist()
+
+    calls, bind = [], usual_sample.bind
+    monkeypatch.setattr(usual_sample, "bind", lambda *a, **k: calls.append(1) or bind(*a, **k))
+    usual = commands()
+    in_stages(monkeypatch)
+    assert calls
+    assert commands() == usual
+
+
 @pytest.mark.parametrize("updated", [True, False])
 @pytest.mark.parametrize("refinement", [True, False])
 def test_only_the_updates_of_the_estimator_follow_a_drift(refinement, updated, monkeypatch):
     # No structure is sought, so no batch fit and no restart can do the estimator's work.
     monkeypatch.setattr(Learner, "_seek", lambda *_: None)
     if not updated:
+        in_stages(monkeypatch)
         monkeypatch.setattr(RecursiveEstimator, "update", lambda _: None)
     trial = Trial(known=True, refinement=refinement)
     drifting(trial)

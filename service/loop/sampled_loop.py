@@ -1,0 +1,240 @@
+"""The way of a sample: from a reading or a tick, past the interlocks and the law, to the commands."""
+
+from collections.abc import Sequence
+from math import inf, isfinite, isnan, nan
+
+import numpy as np
+
+from service.loop import inputs
+from service.loop.actuator import MISMATCH_SAMPLES
+from service.loop.changeover import Changeover
+from service.loop.inputs import Command, Reading
+from service.loop.interlock import review_loss
+from service.loop.parts import LoopParts
+from service.loop.sensor import REFUSALS
+
+# With the message trigger, a wait of this many sample times is more than jitter or one lost message.
+GAP_SAMPLES = 3.0
+# The tuner's events after which the model in use is worth a checkpoint at once.
+MODEL_EVENTS = frozenset({"model_adopted", "rolled_back", "tuner_in_charge", "pid_in_charge"})
+
+
+class SampledLoop(LoopParts):
+    def _read(self, now: float, reading: Reading) -> Sequence[Command]:
+        sensor = self.sensors[reading[0]]
+        if refusal := sensor.read(now, reading):
+            self.event_log.refuse(now, refusal, f"The {sensor.label}, {reading.value:g}, {REFUSALS[refusal]}")
+        complete = not (self.clocked or refusal) and sensor.measured
+        if complete:
+            for each in self.measurements:
+                complete = complete and each.fresh
+        usual = not (refusal or self.interlock.engaged or self._timed)
+        if usual and sensor.trip_low <= sensor.value <= sensor.trip_high:
+            # Nothing has become due sooner, so the deadline stands.
+            return self._sample(now) if complete and self.linked else ()
+        commands = self._review(now, sampling=complete)
+        self._schedule()
+        return commands
+
+    def _review(self, now: float, sampling: bool = False) -> Sequence[Command]:
+        """Look at the interlocks, and sample if it is time. A new danger does not wait for a sample."""
+        if not self.linked:
+            return ()
+        interlock = self.interlock
+        was_lost, was_tripped = interlock.lost, interlock.tripped
+        interlock.review(now)
+        if interlock.lost != was_lost:
+            self.operator.overriding = False
+            self.protection.guard.forget(blind=True)
+            self._gap(now)
+        if sampling:
+            return self._sample(now)
+        if interlock.lost > was_lost or interlock.tripped > was_tripped:
+            return self._without_control(now)
+        return ()
+
+    def _sample(self, now: float) -> Sequence[Command]:
+        interlock = self.interlock
+        if interlock.engaged and (interlock.lost or interlock.fault):
+            return self._without_control(now)
+        learn = not self.inhibited
+        y = []
+        for sensor in self.measurements:
+            if sensor.fresh:
+                y.append((sensor.value - sensor.low) / sensor.span)
+            elif not sensor.usable:
+                return self._without_control(now)
+            elif sensor.passed_on:
+                y.append(nan)
+            else:
+                # A value of unknown age says where the plant is, but not how it moves.
+                y.append((sensor.value - sensor.low) / sensor.span)
+                learn = False
+        for sensor in self.measurements:
+            sensor.fresh, sensor.passed_on = False, True
+        if not self.clocked and now - self.sampled_at > GAP_SAMPLES * self.sample_time:
+            self.late_samples += 1
+            self._gap(now)
+        else:
+            self.late_samples = 0
+        self.sampled_at, self.in_gap = now, False
+        self.event_log.samples += 1
+        return self._tune(now, y, learn)
+
+    def _tune(self, now: float, y: list[float], learn: bool) -> Sequence[Command]:
+        operator, strategy, driving = self.operator, self.strategy, self.driving
+        tuner = self._plain_tuner or strategy.tuner
+        applied, cascade_open = self._plant_inputs(now, driving), False
+        if self.cascaded:
+            inner = {actuator.inner for actuator in self.actuators}
+            cascade_open = "open" in inner or "commissioning" in inner
+            # An inner loop that does not follow is not the plant that the outer model is of.
+            learn = learn and not cascade_open and not ("limited" in inner and tuner.model is not None)
+        if not driving or operator.mode != "auto" or cascade_open or self.interlock.engaged:
+            strategy.watch(np.array(y), np.array(applied), learn)
+            self._take_tuner_events()
+            self.protection.follow(self.setpoints.scaled(operator.setpoint))
+            return self._without_control(now)
+        present, ahead, guarded = self.setpoints.next(tuner)
+        program = operator.program
+        tuner.may_probe = program is None
+        if tuner is self._plain_tuner:
+            asked = tuner.control(y, applied, ahead, learn).tolist()
+            news = tuner.events or tuner.supervisor.estimate is not self._estimate
+        else:
+            asked = strategy.control(np.array(y), np.array(applied), present, np.array(ahead), learn).tolist()
+            news = strategy.events or strategy.tuner.supervisor.estimate is not self._estimate
+        for command in asked:
+            if not isfinite(command):
+                raise FloatingPointError("the controller asked for a command that is not finite")
+        if news:
+            self._take_tuner_events()
+        allowed = self.protection.limit(guarded, asked, program is not None and bool(program.waiting))
+        if self.interlock.engaged:
+            return self._without_control(now)
+        if self.changeover:
+            return self._drive_sides(now, self.changeover, asked, allowed)
+        if allowed is not asked and allowed != asked:
+            strategy.overridden(np.array(allowed))
+        commands = []
+        for actuator in self.actuators:
+            value = actuator.drive(now, actuator.low + allowed[actuator.index] * actuator.span)
+            if value is not None:
+                commands.append((actuator.index, value))
+        return commands
+
+    def _drive_sides(
+        self, now: float, changeover: Changeover, asked: list[float], allowed: list[float]
+    ) -> Sequence[Command]:
+        wanted = changeover.values(allowed[0])
+        values = changeover.allow(wanted)
+        if allowed != asked or values != wanted:
+            self.strategy.overridden(np.array(changeover.scaled(values)))
+        return self._drive(now, values)
+
+    def _plant_inputs(self, now: float, driving: bool) -> list[float]:
+        """The scaled commands as applied and the disturbances."""
+        scaled = []
+        for actuator in self.actuators:
+            scaled.append((actuator.measure(now, driving) - actuator.low) / actuator.span)
+            if actuator.mismatches == MISMATCH_SAMPLES:
+                self.event_log.add("actuator_astray", f"The {actuator.label} is not being applied as sent.")
+        for sensor in self.disturbances:
+            review_loss(now, sensor, self.event_log, "disturbance")
+            scaled.append(
+                (sensor.value - sensor.low) / sensor.span if sensor.usable and not sensor.lost else nan
+            )
+        return self.changeover.signed(scaled) if self.changeover else scaled
+
+    def _take_tuner_events(self) -> None:
+        strategy = self.strategy
+        for kind, reason in strategy.events:
+            self.event_log.add(kind, reason)
+            self.event_log.revision += kind in MODEL_EVENTS
+        strategy.events.clear()
+        if strategy.model is not self._scaled_model or self.tuner.supervisor.estimate is not self._estimate:
+            self.event_log.revision += self._scaled_model is None
+            self._take_model()
+
+    def _without_control(self, now: float) -> Sequence[Command]:
+        """The commands when the control law has no say: safe, manual, or tracking an inner loop."""
+        operator, interlock = self.operator, self.interlock
+        operator.restart_ramp()
+        if not (self.driving and self.linked):
+            return ()
+        unsafe = interlock.engaged and (interlock.tripped or not operator.overriding)
+        if unsafe:
+            values = [actuator.safe for actuator in self.actuators]
+        elif operator.mode == "manual":
+            pairs = list(zip(operator.output, self.actuators, strict=True))
+            operator.output = [each.position if isnan(value) else value for value, each in pairs]
+            values = [each.towards(operator.output[each.index]) for each in self.actuators]
+        elif all(sensor.usable for sensor in self.measurements):
+            values = [each.position for each in self.actuators]
+        else:
+            return ()
+        return self._drive(now, self.changeover.allow(values, unsafe) if self.changeover else values, unsafe)
+
+    def _drive(self, now: float, values: list[float], urgent: bool = False) -> Sequence[Command]:
+        return self._in_order(
+            [(each.index, each.drive(now, values[each.index], urgent)) for each in self.actuators]
+        )
+
+    def _in_order(self, values: list[tuple[int, float | None]]) -> Sequence[Command]:
+        """Those that are to be sent. Of a split range, the side that goes off comes first."""
+        commands = [(index, value) for index, value in values if value is not None]
+        if self.changeover:
+            commands.sort(key=lambda each: each[1] > self.actuators[each[0]].low)
+        return commands
+
+    def _gap(self, now: float) -> None:
+        self.event_log.gaps += not self.in_gap
+        self.in_gap = True
+        for actuator in self.actuators:
+            actuator.reported.take_mean(now)
+            actuator.switching.take_mean(now)
+        if not self.interlock.fault:
+            self.strategy.gap()
+
+    def _fail(self, now: float, error: Exception) -> Sequence[Command]:
+        self.interlock.fault = f"{type(error).__name__}: {error}"
+        self.interlock.summarise()
+        self.operator.overriding = False
+        self.event_log.add("fault", f"The loop failed with {self.interlock.fault}.")
+        return self._without_control(now)
+
+    # Time.
+
+    def _schedule(self) -> None:
+        for relay in self._relays:
+            self.event_log.revision += relay.off_times_begun
+            relay.off_times_begun = 0
+        if not self.linked:
+            self.deadline = inf
+            return
+        deadline = self.interlock.due
+        if self.clocked or self.interlock.lost:
+            deadline = min(self.sample_clock.due, deadline)
+        if self._timed:
+            for actuator in self.actuators:
+                deadline = min(deadline, actuator.due)
+        self.deadline = deadline
+
+    def _tick(self, now: float, _: inputs.Tick) -> Sequence[Command]:
+        if not self.linked:
+            return ()
+        due = self.sample_clock.advance(now)
+        if self.clocked and due > 1:
+            self.event_log.missed_ticks += due - 1
+            self._gap(now)
+        # With no messages to answer, the safe command is repeated by the clock.
+        sampling = due > 0 and (self.clocked or self.interlock.lost)
+        if self.interlock.engaged or now >= self.interlock.due:
+            commands = self._review(now, sampling)
+        else:
+            commands = self._sample(now) if sampling else ()
+        if self._timed:
+            for actuator in self.actuators:
+                if (value := actuator.poll(now)) is not None:
+                    commands = [*commands, (actuator.index, value)]
+        return commands

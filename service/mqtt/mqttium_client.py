@@ -1,12 +1,21 @@
-"""The client for large fleets, from the extra `fast`."""
+"""The client for large fleets, from the extra `fast`.
+
+mqttium keeps the session. Messages at QoS 0 are taken out of its stream before it reads them, and are given
+to its writer a batch at a time. That uses its inner parts, so its version is held to one minor release.
+"""
 
 import asyncio
+import logging
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from ssl import SSLContext
 
 from mqttium import MQTTProtocolVersion, QoS
 from mqttium.api import AsyncClient, Message, Properties, PublishMessage, PublishReceipt, SubscribeOptions
+from mqttium.api._effects import StaleConnectionEffect
 from mqttium.errors import ConnectError, ConnectRefusedError, MQTTError, PublishRejectedError, SubscribeError
+from mqttium.transport._stream import StreamTransport
+from mqttium.transport.tcp import HAPPY_EYEBALLS_DELAY
 
 from service.mqtt.client import (
     FIRST_FAILURE_CODE,
@@ -22,11 +31,36 @@ from service.mqtt.client import (
     library_call,
     refused_login,
 )
+from service.mqtt.publish_packets import Splitter, packet, preamble
+
+log = logging.getLogger(__name__)
 
 MAX_UNSENT_BYTES = 16 << 20
-# Given a plain 0, mqttium looks this up for each packet.
-_AT_MOST_ONCE = QoS.AT_MOST_ONCE
+# Read in one turn of the event loop: some 2,000 samples, as with the other client.
+BYTES_A_TURN = 64 << 10
 _FAILURES = (MQTTError, OSError, EOFError)
+
+
+class _SplitStream(StreamTransport):
+    """Gives mqttium only what the splitter leaves. It asks for more once it has handled that."""
+
+    splitter: Splitter
+    flush: Callable[[], None]
+
+    async def read(self, n: int = BYTES_A_TURN) -> bytes:
+        while True:
+            try:
+                other = self.splitter.advance()
+            except Exception:
+                log.exception("A message could not be handled.")
+                continue
+            # The inbox handles the first message at once, so its answer need not wait either.
+            self.flush()
+            if other:
+                return other
+            if not (data := await super().read(BYTES_A_TURN)):
+                return b""
+            self.splitter.feed(data)
 
 
 class MqttiumClient:
@@ -51,6 +85,13 @@ class MqttiumClient:
         )
         self._client.on_message = self._receive
         self._client.on_disconnect = lambda error: on_lost(str(error or "disconnected"))
+        self._client._transport_factory = self._open_stream
+        self._effects = self._client._effect_pump
+        self._events = asyncio.get_running_loop()
+        self._preambles: dict[str, tuple[int | None, bytes]] = {}
+        self._batch: list[bytes] = []
+        self._unsent = 0
+        """Packets given to the writer since it last had none."""
         self._expiries: dict[int, Properties] = {}
         self._awaited: set[asyncio.Task[None]] = set()
         self.features = Features()
@@ -81,7 +122,15 @@ class MqttiumClient:
         else:
             await self._client.connect(settings.host, settings.port, ssl=tls)
 
+    async def _open_stream(self, host: str, port: int, ssl: SSLContext | None) -> _SplitStream:
+        """asyncio sets TCP_NODELAY itself. A WebSocket does not come this way."""
+        ends = await asyncio.open_connection(host, port, ssl=ssl, happy_eyeballs_delay=HAPPY_EYEBALLS_DELAY)
+        stream = _SplitStream(*ends)
+        stream.splitter, stream.flush = Splitter(self._on_message, self._v5), self._flush
+        return stream
+
     async def subscribe(self, topics: Sequence[str], as_published: Collection[str] = ()) -> list[str]:
+        self._flush()
         filters = [
             (topic, SubscribeOptions(retain_as_published=self._v5 and topic in as_published))
             for topic in topics
@@ -94,27 +143,51 @@ class MqttiumClient:
         return [topic for topic, code in zip(topics, codes, strict=False) if code >= FIRST_FAILURE_CODE]
 
     async def unsubscribe(self, topics: Sequence[str]) -> None:
+        self._flush()
         with library_call(*_FAILURES):
             await self._client.unsubscribe(topics)
 
     def publish(self, topic: str, payload: bytes, retain: bool = False, expiry: int | None = None) -> None:
+        if self._effects.pending:
+            # A batch would overtake what mqttium has not yet given its writer.
+            self._publish_alone(topic, payload, QoS.AT_MOST_ONCE, retain, expiry)
+            return
+        known = self._preambles.get(topic)
+        if known is None or known[0] != expiry:
+            known = self._preambles[topic] = expiry, preamble(topic, expiry, self._v5)
+        if not self._batch:
+            self._events.call_soon(self._flush)
+        self._batch.append(packet(known[1] + payload, retain))
+
+    def _flush(self) -> None:
+        if not self._batch:
+            return
+        batch, self._batch, writer = self._batch, [], self._client._write_pump
+        waiting = self._unsent if writer.queued_bytes else 0
+        self._unsent = waiting + len(batch)
+        try:
+            if not self._client.is_connected:
+                self._on_lost("disconnected")
+            elif waiting >= MAX_UNSENT or not writer.try_enqueue(b"".join(batch)):
+                self._on_lost("the broker has stopped reading")
+        except (StaleConnectionEffect, MQTTError, OSError) as error:
+            self._on_lost(str(error) or "disconnected")
+
+    def _publish_alone(
+        self, topic: str, payload: bytes, qos: QoS, retain: bool, expiry: int | None
+    ) -> PublishReceipt | None:
+        self._flush()
         properties = self._expiring(expiry) if self._v5 else None
         try:
-            self._client.publish_nowait(
-                topic, payload, qos=_AT_MOST_ONCE, retain=retain, properties=properties
-            )
+            return self._client.publish_nowait(topic, payload, qos=qos, retain=retain, properties=properties)
         except (MQTTError, OSError) as error:
             self._on_lost(str(error) or type(error).__name__)
+            return None
 
     def publish_answered(
         self, topic: str, payload: bytes, retain: bool, expiry: int | None, on_answer: OnAnswer
     ) -> None:
-        try:
-            receipt = self._client.publish_nowait(
-                topic, payload, qos=QoS.AT_LEAST_ONCE, retain=retain, properties=self._expiring(expiry)
-            )
-        except (MQTTError, OSError) as error:
-            self._on_lost(str(error) or type(error).__name__)
+        if (receipt := self._publish_alone(topic, payload, QoS.AT_LEAST_ONCE, retain, expiry)) is None:
             return
         waiting = asyncio.create_task(self._await_answer(receipt, on_answer))
         self._awaited.add(waiting)
@@ -137,6 +210,9 @@ class MqttiumClient:
     async def close(self, gracefully: bool) -> None:
         for waiting in self._awaited:
             waiting.cancel()
+        if gracefully:
+            self._flush()
+        self._batch.clear()
         # mqttium has no public way to hang up without flushing.
         writer = getattr(self._client._transport, "_writer", None)
         if writer is not None and not gracefully:

@@ -8,6 +8,7 @@ from service.config.loop import MULTIVARIABLE_CONTROLLERS, LoopSettings
 from service.loop.estimator_table import BUILDERS
 from service.loop.scaling import tuner_setup
 from service.loop.tuner import warm_up
+from service.monitor.health import warm_up_health
 
 CONTROLLERS = [table.model_fields["kind"].default for table in get_args(get_args(ControllerSettings)[0])]
 
@@ -38,3 +39,4 @@ def every_kind_of_loop() -> Iterator[LoopSettings]:
 if __name__ == "__main__":
     for settings in every_kind_of_loop():
         warm_up(tuner_setup(settings, None))
+    warm_up_health()

@@ -49,13 +49,17 @@ tests:
     input_series:
       - {series: 'selftune_messages_dropped_total{job="selftune",instance="a"}', values: 0+9x60}
       - {series: 'selftune_messages_dropped_total{job="selftune",instance="b"}', values: 500x60}
+      - {series: 'selftune_overloaded{job="selftune",instance="b"}', values: 0x60}
+      - {series: 'selftune_overloaded{job="selftune",instance="c"}', values: 0 1x60}
     alert_rule_test:
       - {alertname: SelftuneOverloaded, eval_time: 0m}
       - alertname: SelftuneOverloaded
         eval_time: 1m
         exp_alerts:
           - exp_labels: {severity: warning, job: selftune, instance: a}
-            exp_annotations: {summary: "a gets more messages than it can handle."}
+            exp_annotations: {summary: "a gets more samples than it can handle."}
+          - exp_labels: {severity: warning, job: selftune, instance: c}
+            exp_annotations: {summary: "c gets more samples than it can handle."}
 
   - name: SelftuneSlow
     interval: 1m

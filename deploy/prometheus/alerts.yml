@@ -39,10 +39,10 @@ groups:
           summary: "The broker refuses topics to {{ $labels.instance }}; check its access list."
 
       - alert: SelftuneOverloaded
-        expr: increase(selftune_messages_dropped_total[5m]) > 0
+        expr: increase(selftune_messages_dropped_total[5m]) > 0 or max_over_time(selftune_overloaded[5m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} gets more messages than it can handle."
+          summary: "{{ $labels.instance }} gets more samples than it can handle."
 
       - alert: SelftuneSlow
         expr: histogram_quantile(0.99, rate(selftune_sample_latency_seconds_bucket[5m])) > 0.1

@@ -24,7 +24,8 @@ Checkpoint = dict[str, Any]
 _written: WeakKeyDictionary[Loop, tuple[str, str]] = WeakKeyDictionary()
 
 
-def save_checkpoint(loop: Loop) -> Checkpoint:
+def save_checkpoint(loop: Loop, learning: bool = True) -> Checkpoint:
+    """`learning`: with the learning state, which is most of the cost."""
     operator, model = loop.operator, loop.model
     if loop not in _written:
         _written[loop] = _tuner_settings(loop.settings), _all_settings(loop.settings)
@@ -52,7 +53,7 @@ def save_checkpoint(loop: Loop) -> Checkpoint:
         },
         "tuner": {
             "settings": tuner_settings,
-            "state": None if loop.interlock.fault else loop.strategy.snapshot(),
+            "state": loop.strategy.snapshot() if learning and not loop.interlock.fault else None,
         },
         "parts": {
             "settings": all_settings,

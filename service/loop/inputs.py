@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple
 
 
 class Start(NamedTuple):
-    """The first input, also after a restore: timeouts and ticks count from here."""
+    """The first input, also after a restore: timeouts count from here, and ticks too unless from `origin`."""
+
+    origin: float | None = None
 
 
 class Stop(NamedTuple):
@@ -64,6 +66,12 @@ class Gap(NamedTuple):
     dropped: int
 
 
+class Overloaded(NamedTuple):
+    """Whether the service is short of time, so that samples are missed and learning should wait."""
+
+    overloaded: bool
+
+
 class Link(NamedTuple):
     """Whether commands can reach the broker. `stalled`: the connection held, so no message was missed."""
 
@@ -106,6 +114,7 @@ Input = (
     | Inhibit
     | Request
     | Gap
+    | Overloaded
     | Link
     | Ownership
     | InnerReport

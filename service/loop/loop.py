@@ -20,7 +20,7 @@ class Loop(SampledLoop):
 
     STATE = (
         *("orders", "interlock", "protection", "setpoints", "journal", "inhibited", "linked", "rival"),
-        *("metronome", "sampled_at", "late_samples", "in_gap", "cascaded", "deadline"),
+        *("metronome", "sampled_at", "late_samples", "in_gap", "cascaded", "deadline", "overloaded"),
     )
     ATTRIBUTES = (
         ("orders", "operator"),
@@ -40,9 +40,9 @@ class Loop(SampledLoop):
         self._schedule()
         return commands
 
-    def _start(self, now: float, _: inputs.Start) -> None:
-        self.sample_clock.start(now)
-        self.sampled_at = inf
+    def _start(self, now: float, event: inputs.Start) -> None:
+        self.sample_clock.start(now if event.origin is None else event.origin)
+        self.sampled_at, self.overloaded = inf, False
         self.linked, self.owner, self.operator.overriding = True, None, False
         self.event_log.reported_at = -inf
         self.operator.restart_ramp()
@@ -131,7 +131,12 @@ class Loop(SampledLoop):
 
     def _dropped(self, now: float, event: inputs.Gap) -> None:
         self.event_log.dropped += event.dropped
-        self._gap(now)
+        self._miss(now)
+
+    def _overloaded(self, now: float, event: inputs.Overloaded) -> None:
+        self.overloaded = event.overloaded
+        if self.in_gap:
+            self._miss(now)
 
     def _link(self, now: float, event: inputs.Link) -> None:
         if event.up == self.linked:
@@ -173,6 +178,7 @@ class Loop(SampledLoop):
         inputs.Inhibit: _inhibit,
         inputs.Request: _request,
         inputs.Gap: _dropped,
+        inputs.Overloaded: _overloaded,
         inputs.Link: _link,
         inputs.Ownership: _ownership,
         inputs.InnerReport: _inner_report,

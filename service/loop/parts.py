@@ -42,7 +42,7 @@ class LoopParts(Stateful):
         self.setpoints = Setpoints(self.operator, self.measurements, self.protection, self.event_log)
         self._model: ModelMatrix | None = None
         self.use_strategy(build_strategy(settings, model))
-        self.inhibited = False
+        self.inhibited = self.overloaded = False
         self.linked = True
         self.owner: str | None = None  # another instance, while it drives this loop
         self.sample_clock = SampleClock(period)

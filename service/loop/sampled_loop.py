@@ -15,6 +15,8 @@ from service.loop.sensor import REFUSALS
 
 # With the message trigger, a wait of this many sample times is more than jitter or one lost message.
 GAP_SAMPLES = 3.0
+# Under overload, the law is run through up to this many missed samples. With more, a tight loop would ring.
+MOST_MISSED = 4
 # The tuner's events after which the model in use is worth a checkpoint at once.
 MODEL_EVENTS = frozenset({"model_adopted", "rolled_back", "tuner_in_charge", "pid_in_charge"})
 
@@ -72,16 +74,26 @@ class SampledLoop(LoopParts):
                 learn = False
         for sensor in self.measurements:
             sensor.fresh, sensor.passed_on = False, True
-        if not self.clocked and now - self.sampled_at > GAP_SAMPLES * self.sample_time:
+        missed = 0
+        if self.overloaded:
+            missed, learn = self._count_missed(now), learn and self._scaled_model is None
+        elif not self.clocked and now - self.sampled_at > GAP_SAMPLES * self.sample_time:
             self.late_samples += 1
             self._gap(now)
         else:
             self.late_samples = 0
         self.sampled_at, self.in_gap = now, False
         self.event_log.samples += 1
-        return self._tune(now, y, learn)
+        return self._tune(now, y, learn, missed)
 
-    def _tune(self, now: float, y: list[float], learn: bool) -> Sequence[Command]:
+    def _count_missed(self, now: float) -> int:
+        missed = round(max(now - self.sampled_at, self.sample_time) / self.sample_time) - 1
+        if missed > MOST_MISSED:
+            self._gap(now)
+            return 0
+        return missed
+
+    def _tune(self, now: float, y: list[float], learn: bool, missed: int) -> Sequence[Command]:
         operator, strategy, driving = self.operator, self.strategy, self.driving
         tuner = self._plain_tuner or strategy.tuner
         applied, cascade_open = self._plant_inputs(now, driving), False
@@ -91,22 +103,22 @@ class SampledLoop(LoopParts):
             # An inner loop that does not follow is not the plant that the outer model is of.
             learn = learn and not cascade_open and not ("limited" in inner and tuner.model is not None)
         if not driving or operator.mode != "auto" or cascade_open or self.interlock.engaged:
-            strategy.watch(np.array(y), np.array(applied), learn)
-            self._take_tuner_events()
-            self.protection.follow(self.setpoints.scaled(operator.setpoint))
+            self._watch(y, applied, learn, missed)
             return self._without_control(now)
         present, ahead, guarded = self.setpoints.next(tuner)
         program = operator.program
         tuner.may_probe = program is None
-        if tuner is self._plain_tuner:
+        if missed and not tuner.after_gap:
+            asked = self._make_up(missed, y, applied, present, ahead, learn)
+            news = strategy.events or strategy.tuner.supervisor.estimate is not self._estimate
+        elif tuner is self._plain_tuner:
             asked = tuner.control(y, applied, ahead, learn).tolist()
             news = tuner.events or tuner.supervisor.estimate is not self._estimate
         else:
             asked = strategy.control(np.array(y), np.array(applied), present, np.array(ahead), learn).tolist()
             news = strategy.events or strategy.tuner.supervisor.estimate is not self._estimate
-        for command in asked:
-            if not isfinite(command):
-                raise FloatingPointError("the controller asked for a command that is not finite")
+        if not isfinite(sum(asked)):
+            raise FloatingPointError("the controller asked for a command that is not finite")
         if news:
             self._take_tuner_events()
         allowed = self.protection.limit(guarded, asked, program is not None and bool(program.waiting))
@@ -122,6 +134,39 @@ class SampledLoop(LoopParts):
             if value is not None:
                 commands.append((actuator.index, value))
         return commands
+
+    def _watch(self, y: list[float], applied: list[float], learn: bool, missed: int) -> None:
+        if missed:
+            self.strategy.gap()
+        self.strategy.watch(np.array(y), np.array(applied), learn)
+        self._take_tuner_events()
+        self.protection.follow(self.setpoints.scaled(self.operator.setpoint))
+
+    def _make_up(
+        self,
+        missed: int,
+        y: list[float],
+        applied: list[float],
+        present: list[float],
+        ahead: list[float],
+        learn: bool,
+    ) -> list[float]:
+        """Run the law through the missed samples, as ones with no reading, and then through this one.
+
+        After a gap it would start again from the command in force, and so, with a gap before each sample,
+        never move.
+        """
+        for readings in (*missed * [[nan] * len(y)], y):
+            if tuner := self._plain_tuner:
+                asked = tuner.control(readings, applied, ahead, learn)
+            else:
+                asked = self.strategy.control(
+                    np.array(readings), np.array(applied), present, np.array(ahead), learn
+                )
+        # The move was meant for one sample. It will stand for as long as the last did, so it is cut to suit.
+        return [
+            held + (new - held) / (1 + missed) for new, held in zip(asked.tolist(), applied, strict=False)
+        ]
 
     def _drive_sides(
         self, now: float, changeover: Changeover, asked: list[float], allowed: list[float]
@@ -187,6 +232,14 @@ class SampledLoop(LoopParts):
             commands.sort(key=lambda each: each[1] > self.actuators[each[0]].low)
         return commands
 
+    def _miss(self, now: float) -> None:
+        """Samples were missed for want of time. Under overload, the next one makes up for them."""
+        if self.overloaded:
+            self.event_log.gaps += not self.in_gap
+            self.in_gap = True
+        else:
+            self._gap(now)
+
     def _gap(self, now: float) -> None:
         self.event_log.gaps += not self.in_gap
         self.in_gap = True
@@ -226,7 +279,7 @@ class SampledLoop(LoopParts):
         due = self.sample_clock.advance(now)
         if self.clocked and due > 1:
             self.event_log.missed_ticks += due - 1
-            self._gap(now)
+            self._miss(now)
         # With no messages to answer, the safe command is repeated by the clock.
         sampling = due > 0 and (self.clocked or self.interlock.lost)
         if self.interlock.engaged or now >= self.interlock.due:

@@ -14,7 +14,8 @@ from service.loop.tuner import Setup, Source
 def _spans(settings: LoopSettings) -> tuple[Vector, Vector]:
     """Of the outputs, and of the inputs: commands, then disturbances."""
     inputs = [each.range for each in settings.command] + [each.range for each in settings.disturbance]
-    return np.ptp([each.range for each in settings.measurement], axis=1), np.ptp(inputs, axis=1)
+    outputs = [each.range for each in settings.measurement]
+    return np.array([high - low for low, high in outputs]), np.array([high - low for low, high in inputs])
 
 
 def gain_units(settings: LoopSettings) -> Matrix:

@@ -137,6 +137,8 @@ def _tuning(loop: Loop) -> tuple[str, str]:
 def _why_not_learning(loop: Loop) -> str | None:
     if loop.inhibited:
         return "Not learning, because the inhibit topic says so."
+    if loop.overloaded and loop.tuner.model is not None:
+        return "Not learning, because the service is overloaded."
     for actuator in loop.actuators:
         if actuator.mismatches >= MISMATCH_SAMPLES:
             return (

@@ -1,14 +1,15 @@
 """How well a loop is doing, worked out from its trend when someone asks, and kept until there is news."""
 
-from math import inf, nan, sqrt
+from math import inf, isnan, nan, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from controllers import Margins
+from estimators.jit import Vector, kernel
 from service.loop.loop import Loop
 from service.monitor.indices import autocorrelation, minimum_variance_index, oscillation
-from service.monitor.trend import Rows, TrendBuffer
+from service.monitor.trend import FIRST_SIGNAL, Rows, TrendBuffer
 
 # Phases in which the loop is not doing its job, and will not until something changes.
 PROBLEM_PHASES = ("fault", "tripped", "sensor_lost", "disconnected", "holding", "fallback")
@@ -80,17 +81,10 @@ class Health:
         return any(each.oscillation > OSCILLATING for each in self.indices)
 
     def _measure_recent(self) -> Recent:
-        rows = self._trend.latest(RECENT_ROWS)
-        spans = [each.span for each in self._loop.measurements]
-        measured, command = rows["measurement"].astype(np.float64), rows["command"]
-        with np.errstate(all="ignore"):
-            innovation = measured - rows["prediction"]
-            # Off is no limit for a side of a split range, since the other can act.
-            reach = command - 0.5 if self._loop.changeover else np.abs(command - 0.5)
-            saturated = np.where(np.isnan(command), nan, reach >= 0.5 - AT_LIMIT)
-            # All in one table, since the cost is in the number of calls to numpy.
-            columns = (rows["setpoint"] - measured, innovation, innovation / rows["deviation"], saturated)
-            squares = _mean(np.concatenate(columns, axis=1) ** 2).tolist()
+        loop, trend = self._loop, self._trend
+        spans = [each.span for each in loop.measurements]
+        shape = len(spans), len(loop.actuators), loop.changeover is not None
+        squares = _mean_squares(trend.table, trend.written, *shape).tolist()
         count = len(spans)
         return Recent(
             [sqrt(squares[i]) * span for i, span in enumerate(spans)],
@@ -122,11 +116,36 @@ class Health:
         return indices
 
 
-def _mean(values: Rows) -> Rows:
-    """Of each column's finite values."""
-    known = np.isfinite(values)
-    mean: Rows = np.where(known, values, 0.0).sum(axis=0) / known.sum(axis=0)
-    return mean
+@kernel
+def _mean_squares(table: Rows, written: int, outputs: int, commands: int, split_range: bool) -> Vector:
+    """Over the recent rows in which each is finite: the errors, the innovations, those over their
+    deviations, and whether each command is at a limit."""
+    columns = 3 * outputs + commands
+    values, sums, counts = np.zeros(columns), np.zeros(columns), np.zeros(columns)
+    for number in range(max(written - RECENT_ROWS, 0), written):
+        row = table[number % len(table), FIRST_SIGNAL:]
+        for i in range(outputs):
+            measured = np.float64(row[outputs + i])
+            values[i] = row[i] - measured
+            values[outputs + i] = measured - row[2 * outputs + i]
+            values[2 * outputs + i] = values[outputs + i] / row[3 * outputs + i]
+        for j in range(commands):
+            reach = row[4 * outputs + j] - 0.5
+            # Off is no limit for a side of a split range, since the other can act.
+            at_limit = (reach if split_range else abs(reach)) >= 0.5 - AT_LIMIT
+            values[3 * outputs + j] = nan if isnan(reach) else 1.0 * at_limit
+        for column in range(columns):
+            square = values[column] * values[column]
+            if square < inf:
+                sums[column] += square
+                counts[column] += 1
+    for column in range(columns):
+        sums[column] /= counts[column]
+    return sums
+
+
+def warm_up_health() -> None:
+    _mean_squares(np.zeros((2, FIRST_SIGNAL + 5), np.float32), 0, 1, 1, False)
 
 
 def _undisturbed(rows: Rows, settling: int) -> Rows:

@@ -15,12 +15,13 @@ from estimators.jit import Matrix
 from service.loop.loop import Loop
 from service.loop.tuner.active_controller import ActiveController
 
-# Sixteen or more of the plant's time scales, in 38 kB for one channel.
+# Sixteen or more of the plant's time scales, in 41 kB for one channel.
 ROWS = 1024
 MODELS = 12
 # Rows between two notes of the recursive estimate.
 ESTIMATE_EVERY = 8
 OUTPUT_COLUMNS = ("setpoint", "measurement", "prediction", "deviation")
+FIRST_SIGNAL = 5
 
 Rows = NDArray[Any]
 
@@ -52,11 +53,14 @@ class TrendBuffer:
         self._layout = np.dtype(
             [("time", "f8"), ("gaps", "u4"), ("decimation", "u4"), ("in_charge", "?")]
             + [(name, "f4", (outputs,)) for name in OUTPUT_COLUMNS]
-            + [("command", "f4", (commands,))]
+            + [("command", "f4", (commands,))],
+            align=True,
         )
-        self._write = Struct(f"=dII?{len(OUTPUT_COLUMNS) * outputs + commands}f").pack_into
+        self._write = Struct(f"=dII?xxx{len(OUTPUT_COLUMNS) * outputs + commands}f").pack_into
         self._size = self._layout.itemsize
         self._ring = bytearray(ROWS * self._size)
+        self.table = np.frombuffer(self._ring, np.float32).reshape(ROWS, -1)
+        """The same memory: row n is at n % ROWS, with its signals from column FIRST_SIGNAL on."""
         self._single = outputs == commands == 1
         self._controller: ActiveController | None = None
         self._unknown = self._deviation = [nan] * outputs

@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-from collections import Counter, deque
-from collections.abc import Callable
+from collections import Counter, OrderedDict, deque
+from collections.abc import Callable, Container
 from time import monotonic
 
 from service.mqtt.client import OnMessage
@@ -14,7 +14,9 @@ log = logging.getLogger(__name__)
 # A second or two of work, and enough to take a burst from every loop of a large fleet.
 MAX_MESSAGES = 20_000
 MAX_BYTES = 16 << 20
-# Handled before timers and sockets get their turn. Well under the 128 that mqttium reads in a turn,
+# Seconds. Messages that go on coming while one has waited this long are an overload, and not a burst.
+LONGEST_WAIT = 1.0
+# Handled before timers and sockets get their turn. Well under what either client reads in a turn,
 # so that a backlog gathers here, where it can be shed fairly, and not in the socket.
 MESSAGES_A_TURN = 32
 
@@ -23,7 +25,11 @@ _OVERSIZED = bytes(MAX_PAYLOAD_BYTES + 1)
 
 class Inbox:
     """`dropped(topic, count)` hears of what is shed. Messages for which `precious(topic)` holds are
-    shed last, since a newer one does not replace them."""
+    shed last, since a newer one does not replace them.
+
+    Once it is `behind`, and until it is empty, a topic in `replaceable` has one place in line, which its
+    newest message takes. So each gets its turn, and none gets an old answer.
+    """
 
     def __init__(
         self, deliver: OnMessage, dropped: Callable[[str, int], None], precious: Callable[[str], bool]
@@ -31,14 +37,18 @@ class Inbox:
         self._deliver, self._dropped, self._precious = deliver, dropped, precious
         self._events = asyncio.get_running_loop()
         self._queue: deque[tuple[str, bytes, bool, float]] = deque()
+        self._newest: OrderedDict[str, tuple[bytes, bool, float, int]] = OrderedDict()
+        """With how many messages each has replaced."""
         self._bytes = 0
         self._scheduled = False
+        self.replaceable: Container[str] = ()
+        self.behind = False
         self.received = self.shed = 0
         self.arrived = monotonic()
         """When the message that is being delivered came."""
 
     def __len__(self) -> int:
-        return len(self._queue)
+        return len(self._queue) + len(self._newest)
 
     def put(self, topic: str, payload: bytes, retained: bool) -> None:
         """A message that finds the inbox idle is delivered before this returns."""
@@ -48,9 +58,15 @@ class Inbox:
         if not self._scheduled:
             self._deliver_first(topic, payload, retained)
             return
-        self._queue.append((topic, payload, retained, monotonic()))
+        queue, now = self._queue, monotonic()
         self._bytes += len(topic) + len(payload)
-        if len(self._queue) > MAX_MESSAGES or self._bytes > MAX_BYTES:
+        if self.behind and topic in self.replaceable:
+            self._replace(topic, payload, retained, now)
+        else:
+            queue.append((topic, payload, retained, now))
+            if now - queue[0][3] > LONGEST_WAIT and not self.behind:
+                self._fall_behind()
+        if len(queue) > MAX_MESSAGES or self._bytes > MAX_BYTES:
             self._shed()
 
     def put_through(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -63,11 +79,19 @@ class Inbox:
         self._deliver_now(topic, payload, retained)
 
     def drain(self, most: int = MAX_MESSAGES) -> None:
-        queue = self._queue
-        while queue and most:
+        """Up to `most` of each line, so that neither can starve the other."""
+        queue, newest, deliver, left = self._queue, self._newest, self._deliver, most
+        while queue and left:
             topic, payload, retained, self.arrived = queue.popleft()
             self._bytes -= len(topic) + len(payload)
-            self._deliver(topic, payload, retained)
+            deliver(topic, payload, retained)
+            left -= 1
+        while newest and most:
+            topic, (payload, retained, self.arrived, replaced) = newest.popitem(last=False)
+            self._bytes -= len(topic) + len(payload)
+            if replaced:
+                self._dropped(topic, replaced)
+            deliver(topic, payload, retained)
             most -= 1
 
     def _deliver_first(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -88,12 +112,31 @@ class Inbox:
         try:
             self.drain(MESSAGES_A_TURN)
         finally:
-            self._scheduled = bool(self._queue)
-            if self._scheduled:
+            if self._queue or self._newest:
                 self._events.call_soon(self._turn)
+            else:
+                self._scheduled = self.behind = False
+
+    def _replace(self, topic: str, payload: bytes, retained: bool, arrived: float) -> None:
+        if old := self._newest.get(topic):
+            self._bytes -= len(topic) + len(old[0])
+            self.shed += 1
+        self._newest[topic] = payload, retained, arrived, old[3] + 1 if old else 0
+
+    def _fall_behind(self) -> None:
+        self.behind, waiting = True, list(self._queue)
+        self._queue.clear()
+        for message in waiting:
+            if message[0] in self.replaceable:
+                self._replace(*message)
+            else:
+                self._queue.append(message)
 
     def _shed(self) -> None:
         """Keep the newest message of each topic, so that a flood on one costs a quiet one nothing."""
+        replaced = Counter({topic: each[3] for topic, each in self._newest.items() if each[3]})
+        self._queue.extend((topic, *each[:3]) for topic, each in self._newest.items())
+        self._newest.clear()
         newest = {message[0]: place for place, message in enumerate(self._queue)}
         precious = set(filter(self._precious, newest))
         kept: list[tuple[str, bytes, bool, float]] = []
@@ -112,5 +155,6 @@ class Inbox:
         self._queue.clear()
         self._queue.extend(reversed(kept))
         self.shed += dropped.total()
-        for topic, count in dropped.items():
+        self._fall_behind()
+        for topic, count in (dropped + replaced).items():
             self._dropped(topic, count)

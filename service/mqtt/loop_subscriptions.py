@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from service.config.loop import LoopSettings
-from service.config.signals import CommandSettings, Endpoint, FlagSettings, SensorSettings
+from service.config.signals import CommandSettings, Endpoint, FlagSettings, Selection, SensorSettings
 from service.config.sparkplug import Address
 from service.loop.inputs import Availability, BadPayload, Inhibit, Input, Readback, Reading
 from service.mqtt.command_format import CommandFormat
@@ -28,6 +28,8 @@ class Subscription(NamedTuple):
     """Where this is given, it reads news of that device and not the topic's payloads."""
     metric: str | None = None
     """None for the device's births and deaths."""
+    whole: bool = False
+    """Every message there says all that an earlier one did."""
 
     @property
     def topic_filter(self) -> str:
@@ -52,7 +54,8 @@ def loop_subscriptions(settings: LoopSettings) -> Iterator[Subscription]:
 
 
 def _subscription(key: str, topic: str, where: Endpoint, read: Read, overheard: bool = False) -> Subscription:
-    return Subscription(key, topic, read, overheard, where.address, where.metric)
+    whole = isinstance(where, Selection) and not where.partial
+    return Subscription(key, topic, read, overheard, where.address, where.metric, whole)
 
 
 def _key(role: str, name: str | None) -> str:

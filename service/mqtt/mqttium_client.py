@@ -12,10 +12,8 @@ from ssl import SSLContext
 
 from mqttium import MQTTProtocolVersion, QoS
 from mqttium.api import AsyncClient, Message, Properties, PublishMessage, PublishReceipt, SubscribeOptions
-from mqttium.api._effects import StaleConnectionEffect
 from mqttium.errors import ConnectError, ConnectRefusedError, MQTTError, PublishRejectedError, SubscribeError
-from mqttium.transport._stream import StreamTransport
-from mqttium.transport.tcp import HAPPY_EYEBALLS_DELAY
+from mqttium.transport.tcp import HAPPY_EYEBALLS_DELAY, TcpTransport
 
 from service.mqtt.client import (
     FIRST_FAILURE_CODE,
@@ -41,7 +39,7 @@ BYTES_A_TURN = 64 << 10
 _FAILURES = (MQTTError, OSError, EOFError)
 
 
-class _SplitStream(StreamTransport):
+class _SplitStream(TcpTransport):
     """Gives mqttium only what the splitter leaves. It asks for more once it has handled that."""
 
     splitter: Splitter
@@ -170,7 +168,7 @@ class MqttiumClient:
                 self._on_lost("disconnected")
             elif waiting >= MAX_UNSENT or not writer.try_enqueue(b"".join(batch)):
                 self._on_lost("the broker has stopped reading")
-        except (StaleConnectionEffect, MQTTError, OSError) as error:
+        except Exception as error:  # A writer that has failed raises an error that is private to mqttium.
             self._on_lost(str(error) or "disconnected")
 
     def _publish_alone(

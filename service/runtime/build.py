@@ -10,6 +10,7 @@ from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
 from service.loop.scaling import one_side, tuner_setup
 from service.loop.tuner import warm_up
+from service.monitor.health import warm_up_health
 from service.storage import checkpoint_message
 from service.storage.checkpoint_file import CheckpointFiles, lacks_learning
 from service.storage.model_file import ModelFileError, for_a_loop, load_model, load_warning
@@ -66,6 +67,7 @@ def compile_kernels(loops: list[Loop]) -> None:
         kinds[shape, repr(each.estimator), repr(each.controller)] = each
     for settings in kinds.values():
         warm_up(tuner_setup(settings, None))
+    warm_up_health()
 
 
 def resume(loop: Loop, files: CheckpointFiles) -> Loop:

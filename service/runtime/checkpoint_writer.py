@@ -6,12 +6,14 @@ from collections import defaultdict
 from collections.abc import Coroutine, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from math import inf
 from typing import Any
 
 from service.config.settings import StateSettings
 from service.loop.checkpoint import Checkpoint, save_checkpoint
 from service.runtime.bursts import Burst
 from service.runtime.checkpoint_publisher import CheckpointPublisher
+from service.runtime.overload import Overload
 from service.runtime.runner import Runner
 from service.runtime.save_plan import Fingerprint, Save, SavePlan
 from service.runtime.threads import in_thread
@@ -25,6 +27,8 @@ PAUSE = 0.05
 WRITERS = 8
 # Seconds. While ticks run later than the first, a periodic write waits, for the second at most.
 LATE_TICKS, LONGEST_DEFERRAL = 0.1, 5.0
+# Intervals for which it waits under overload, when little is being learned.
+OVERLOAD_INTERVALS = 2
 
 
 class CheckpointWriter:
@@ -34,9 +38,10 @@ class CheckpointWriter:
         runners: Mapping[str, Runner],
         publisher: CheckpointPublisher,
         timers: Timers,
+        overload: Overload,
     ) -> None:
         self._settings, self._runners, self._publisher = settings, runners, publisher
-        self._timers = timers
+        self._timers, self._overload = timers, overload
         self._plans: defaultdict[str, SavePlan] = defaultdict(partial(SavePlan, settings.interval))
         self._bursts: dict[str, Burst] = {}
         self._asked: dict[str, bool] = {}
@@ -78,12 +83,14 @@ class CheckpointWriter:
             if loop.owner is not None or runner is not self._runners.get(name):
                 return
             with self._alarming(runner):
-                checkpoint, now, plan = save_checkpoint(loop), time.monotonic(), self._plans[name]
+                checkpoint, now, plan = save_checkpoint(loop, False), time.monotonic(), self._plans[name]
                 fingerprint = Fingerprint.of(runner, checkpoint)
                 to_disk, to_broker = (
                     plan.decide(now, fingerprint, urgent),
                     self._publisher.decide(name, fingerprint, urgent),
                 )
+                if any(each and each.learning for each in (to_disk, to_broker)):
+                    checkpoint = save_checkpoint(loop)
                 if to_disk or to_broker:
                     self._publisher.stamp(loop, checkpoint)
                 if to_broker:
@@ -134,10 +141,15 @@ class CheckpointWriter:
     async def _take_turns(self, turns: Iterator[tuple[float, str]]) -> None:
         for due, name in turns:
             await asyncio.sleep(due - time.monotonic())
-            while self._timers.lag > LATE_TICKS and time.monotonic() < due + LONGEST_DEFERRAL:  # noqa: ASYNC110
+            while time.monotonic() < due + self._deferral():  # noqa: ASYNC110
                 await asyncio.sleep(PAUSE)
             if name in self._runners:
                 await asyncio.shield(self._save(self._runners[name], urgent=False))
+
+    def _deferral(self) -> float:
+        if self._overload.standing:
+            return OVERLOAD_INTERVALS * self._settings.interval
+        return LONGEST_DEFERRAL if self._timers.lag > LATE_TICKS else -inf
 
     async def _at_once(self) -> None:
         while await self._wake.wait():

@@ -9,7 +9,7 @@ from math import inf
 
 from service.config.settings import Settings
 from service.loop.checkpoint import restore_checkpoint, save_checkpoint
-from service.loop.inputs import Link, Start, Stop
+from service.loop.inputs import Link, Overloaded, Start, Stop
 from service.loop.loop import Loop
 from service.monitor.latency import Latency
 from service.mqtt.connection import Connection
@@ -21,6 +21,7 @@ from service.runtime.build import build_loop, compile_kernels, resume
 from service.runtime.checkpoint_publisher import CheckpointPublisher
 from service.runtime.checkpoint_writer import CheckpointWriter
 from service.runtime.home_assistant import Discovery
+from service.runtime.overload import LATE_SHARE, Overload
 from service.runtime.ownership import LeaseHolder
 from service.runtime.recorder import Recorder
 from service.runtime.router import Router
@@ -29,7 +30,7 @@ from service.runtime.sparkplug import SparkplugRouter
 from service.runtime.states import StatePublisher
 from service.runtime.takeover import Takeover
 from service.runtime.threads import in_thread
-from service.runtime.timers import Timers
+from service.runtime.timers import Timers, staggered
 
 log = logging.getLogger(__name__)
 
@@ -47,13 +48,17 @@ class Fleet:
         self.connection = Connection(settings.mqtt, self.topics, self)
         self._publisher = CheckpointPublisher(settings.state, self.connection, self.topics)
         self.timers = Timers(lambda: self.inbox.drain(MESSAGES_A_TURN))
-        self.checkpoint_writer = CheckpointWriter(settings.state, self.runners, self._publisher, self.timers)
+        self.overload = Overload(self._is_behind, self._tell_overload)
+        self.checkpoint_writer = CheckpointWriter(
+            settings.state, self.runners, self._publisher, self.timers, self.overload
+        )
         self.recorder = Recorder(settings.recording)
         self.sparkplug = SparkplugRouter(self.connection, self.runners)
         self.send_metric: Callable[[Runner, int, float, int], None] = self.sparkplug.send
         self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
-        self._states = StatePublisher(self.connection, self.topics, self.runners)
+        self.inbox.replaceable = self._router.replaceable
+        self._states = StatePublisher(self.connection, self.topics, self.runners, self.overload)
         self._lease_holder = LeaseHolder(
             self.connection, self.topics, self.runners, settings.mqtt, self._publisher
         )
@@ -93,8 +98,9 @@ class Fleet:
             self._states.withdraw(runner)
             self.recorder.detach(runner.name)
             self._publisher.unfollow(runner.name)
+        origins = _origins(built)
         for loop in built:
-            self._install(loop)
+            self._install(loop, origins.get(loop.name))
         self.settings = settings
         self._join_cascades()
         self._router.rebuild()
@@ -116,6 +122,7 @@ class Fleet:
                 self.recorder,
                 self._states,
                 self._lease_holder,
+                self.overload,
             ):
                 tasks.create_task(part.run())
             tasks.create_task(self._discovery.run())
@@ -160,20 +167,22 @@ class Fleet:
             for loop in loops
         ]
 
-    def _install(self, loop: Loop) -> None:
+    def _install(self, loop: Loop, origin: float | None) -> None:
         if old := self.runners.get(loop.name):
             restore_checkpoint(loop, save_checkpoint(old.loop))
             if _actuators(old.loop) - _actuators(loop):
                 old.feed(Stop())
-        self._start(loop)
+        self._start(loop, origin)
 
-    def _start(self, loop: Loop) -> None:
+    def _start(self, loop: Loop, origin: float | None) -> None:
         if old := self.runners.get(loop.name):
             old.retire()
         runner = self.runners[loop.name] = Runner(loop, self)
         runner.buffer = self.recorder.attach(loop, runner.announce)
-        runner.feed(Start())
+        runner.feed(Start(origin))
         runner.feed(Link(self.connection.up))
+        if self.overload.standing:
+            runner.feed(Overloaded(True))
         self._driving[loop.name] = loop.driving
         self.connection.news.set()
         if old:
@@ -186,12 +195,20 @@ class Fleet:
         for name, runner in self.runners.items():
             runner.join(inners[name])
 
+    def _is_behind(self) -> bool:
+        return self.timers.take_lateness() > LATE_SHARE or self.inbox.behind
+
+    def _tell_overload(self) -> None:
+        for runner in self.runners.values():
+            runner.feed(Overloaded(self.overload.standing))
+
     # What the takeover calls.
 
     def replace(self, loops: Collection[Loop]) -> None:
         """Run these in the place of their namesakes."""
+        origins = _origins(loops)
         for loop in loops:
-            self._start(loop)
+            self._start(loop, origins.get(loop.name))
         self._join_cascades()
         self._router.rebuild()
         self._lease_holder.review()
@@ -257,6 +274,10 @@ class Fleet:
         if self._driving.get(runner.name) != runner.loop.driving:
             self._driving[runner.name] = runner.loop.driving
             self.connection.resubscribe()
+
+
+def _origins(loops: Collection[Loop]) -> dict[str, float]:
+    return dict(staggered({loop.name: loop.sample_time for loop in loops if loop.clocked}, time.monotonic()))
 
 
 def _alike(one: Loop, other: Loop) -> bool:

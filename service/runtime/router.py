@@ -24,17 +24,23 @@ class Router:
     def __init__(self, topics: Topics, runners: Mapping[str, Runner], sparkplug: SparkplugRouter) -> None:
         self._topics, self._runners, self._sparkplug = topics, runners, sparkplug
         self._routes: dict[str, list[tuple[Runner, Read]]] = {}
+        self.replaceable: set[str] = set()
+        """The topics on which a message makes the one before it needless."""
         self.retained_requests = RetainedRequests()
 
     def rebuild(self) -> list[str]:
         """Return the topics to subscribe to. A command topic is one only while its loop is not driving."""
-        self._routes = {}
+        self._routes, partial = {}, set()
         for runner in self._runners.values():
             for subscription in runner.subscriptions:
                 # A cascade's command is heard from the inner loop itself.
                 overhear = not runner.loop.driving and not self._topics.request(subscription.topic)
                 if (overhear or not subscription.overheard) and not subscription.sparkplug:
                     self._routes.setdefault(subscription.topic, []).append((runner, subscription.read))
+                    if not subscription.whole:
+                        partial.add(subscription.topic)
+        self.replaceable.clear()
+        self.replaceable.update(self._routes.keys() - partial)
         return [self._topics.requests, *self._routes, *self._sparkplug.rebuild()]
 
     def deliver(self, topic: str, raw: bytes, retained: bool) -> None:
@@ -61,8 +67,12 @@ class Router:
             self._sparkplug.deliver(topic, raw, retained)
 
     def dropped(self, topic: str, count: int) -> None:
-        for runner in {runner for runner, _ in self._routes.get(topic, ())}:
-            runner.feed(Gap(count))
+        told = None
+        # A loop's entries stand together.
+        for runner, _ in self._routes.get(topic, ()):
+            if runner is not told:
+                runner.feed(Gap(count))
+            told = runner
         self._sparkplug.dropped(topic, count)
 
     def is_request(self, topic: str) -> bool:

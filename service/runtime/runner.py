@@ -23,7 +23,7 @@ from service.mqtt.loop_subscriptions import loop_subscriptions
 from service.mqtt.topics import Topics
 from service.runtime.recent_events import RecentEvents
 from service.runtime.recording_buffer import RecordingBuffer
-from service.runtime.timers import Timer, Timers
+from service.runtime.timers import MOST_SLACK, NO_SLACK, Timer, Timers
 
 log = logging.getLogger(__name__)
 
@@ -94,6 +94,7 @@ class Runner:
         self._switches = loop.operator.mode, loop.tuner.frozen
         self._timer: Timer | None = None
         self._armed = inf
+        self._slack = min(settings.sample_time, MOST_SLACK)
 
     def feed(self, event: Input) -> None:
         if self.inners and isinstance(event, Reading | Tick):
@@ -222,8 +223,11 @@ class Runner:
     def _arm(self) -> None:
         if self._timer:
             self._host.timers.cancel(self._timer)
-        self._armed = self.loop.deadline
-        self._timer = self._host.timers.set(self._armed, self._fire)
+        loop = self.loop
+        self._armed = when = loop.deadline
+        # A tick may wait its turn under overload, unless a sensor's timeout is close behind it.
+        may_wait = when == loop.sample_clock.due and loop.interlock.due > when + self._slack
+        self._timer = self._host.timers.set(when, self._fire, self._slack if may_wait else NO_SLACK)
 
     def _fire(self) -> None:
         self._timer, self._armed = None, inf

@@ -46,7 +46,7 @@ class Fingerprint(NamedTuple):
         # A runner keeps its settings for life. In standby, the owner may have replaced what we stored.
         basis = weakref.ref(runner), totals.get("resumed"), repr(facts["model"]), totals.get("fault")
         phase = loop.tuner.phase, totals.get("fallback")
-        has_model, faulted = facts["model"] is not None, checkpoint["tuner"]["state"] is None
+        has_model, faulted = facts["model"] is not None, bool(loop.interlock.fault)
         return cls(text, facts["samples"], runner.inputs, basis, phase, has_model, faulted)
 
     def differs_from(self, old: "Fingerprint") -> bool:

@@ -45,6 +45,7 @@ INPUTS: dict[str, type[Input]] = {
     "ownership": inputs.Ownership,
     "inner_report": inputs.InnerReport,
     "outer_command": inputs.OuterCommand,
+    "overloaded": inputs.Overloaded,
 }
 _NAMES = {kind: name for name, kind in INPUTS.items()}
 

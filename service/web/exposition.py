@@ -5,14 +5,14 @@ off full garbage collections, which no slicing can keep from stalling control.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 from itertools import accumulate
 from math import isfinite
 
 from service import __version__
 from service.monitor.latency import BOUNDS
 from service.runtime.fleet import Fleet
-from service.web.metrics import COEFFICIENTS, LOOP_METRICS, PREFIX, LoopMetric, Series
+from service.runtime.runner import Runner
+from service.web.metrics import COEFFICIENTS, LOOP_METRICS, PREFIX, LoopMetric
 
 
 def _head(name: str, meaning: str, kind: str | None = None) -> str:
@@ -25,22 +25,30 @@ def _label(name: str, text: str) -> str:
     return f'{name}="{escaped}"'
 
 
-@lru_cache(maxsize=1024)
-def _around_loop(name: str, labels: tuple[str, ...], texts: tuple[str, ...]) -> tuple[str, str]:
-    """What stands before and after the `loop` label, which is all that differs within a fleet."""
-    named = sorted((label, _label(label, text)) for label, text in zip(labels, texts, strict=True) if text)
-    before = "".join(f"{pair}," for label, pair in named if label < "loop")
-    after = "".join(f",{pair}" for label, pair in named if label > "loop")
-    return f"{PREFIX}{name}{{{before}", f"{after}}} "
+class _Family:
+    """The lines of one metric, which must stand together."""
+
+    def __init__(self, metric: LoopMetric) -> None:
+        self.metric = metric
+        self.text = bytearray(_head(metric.name, metric.meaning).encode())
+        self.formats: dict[tuple[str | None, ...], bytes] = {}
+
+    def format_for(self, texts: tuple[str | None, ...]) -> bytes:
+        """Of a line, given the `loop` label and the value, which are all that differ within a fleet."""
+        pairs = zip(self.metric.labels, texts, strict=True)
+        named = {label: _label(label, text).replace("%", "%%") for label, text in pairs if text}
+        labels = ",".join(text for _, text in sorted((named | {"loop": "%b"}).items()))
+        self.formats[texts] = f"{PREFIX}{self.metric.name}{{{labels}}} %r\n".encode()
+        return self.formats[texts]
 
 
-def _lines(name: str, labels: tuple[str, ...], series: Series, loop: str) -> str:
-    lines = ""
-    for each in series:
-        if isfinite(each[0]):
-            before, after = _around_loop(name, labels, each[1:])
-            lines += f"{before}{loop}{after}{float(each[0])!r}\n"
-    return lines
+def _add_lines(families: list[_Family], runner: Runner) -> None:
+    loop = _label("loop", runner.name).encode()
+    for family in families:
+        for each in family.metric.read(runner):
+            if isfinite(value := float(each[0])):
+                texts = each[1:]
+                family.text += (family.formats.get(texts) or family.format_for(texts)) % (loop, value)
 
 
 def _instance(fleet: Fleet) -> Iterator[str]:
@@ -56,6 +64,7 @@ def _instance(fleet: Fleet) -> Iterator[str]:
         ("messages_received_total", "Messages received.", inbox.received),
         ("messages_dropped_total", "Messages shed under overload.", inbox.shed),
         ("messages_waiting", "Messages received and not yet handled.", len(inbox)),
+        ("overloaded", "1 while samples come faster than they can be handled.", fleet.overload.standing),
         ("checkpoints_total", "Checkpoints written.", writer.written),
         ("checkpoint_failures_total", "Checkpoints that could not be written.", writer.failures),
     ):
@@ -67,9 +76,9 @@ def _instance(fleet: Fleet) -> Iterator[str]:
     yield f"{PREFIX}{name}_sum {fleet.latency.total!r}\n{PREFIX}{name}_count {counts[-1]}\n"
 
 
-def exposition(fleet: Fleet, coefficients: bool) -> Iterator[str]:
+def exposition(fleet: Fleet, coefficients: bool) -> Iterator[bytes | bytearray]:
     """In pieces small enough for the caller to let samples through between."""
-    yield from _instance(fleet)
+    yield "".join(_instance(fleet)).encode()
     saved_at = fleet.checkpoint_writer.saved_at
     saved = LoopMetric(
         "checkpoint_timestamp_seconds",
@@ -77,9 +86,10 @@ def exposition(fleet: Fleet, coefficients: bool) -> Iterator[str]:
         (),
         lambda runner: [(saved_at[runner.name],)] if runner.name in saved_at else [],
     )
-    runners = list(fleet.runners.values())
-    names = [_label("loop", runner.name) for runner in runners]
-    for name, meaning, labels, read in (*LOOP_METRICS, saved, *([COEFFICIENTS] if coefficients else [])):
-        yield _head(name, meaning)
-        for runner, loop in zip(runners, names, strict=True):
-            yield _lines(name, labels, read(runner), loop)
+    families = [_Family(each) for each in (*LOOP_METRICS, saved, *([COEFFICIENTS] if coefficients else []))]
+    # A loop at a time, so that its state is fetched from memory once, and its series are of one moment.
+    for runner in list(fleet.runners.values()):
+        _add_lines(families, runner)
+        yield b""
+    for family in families:
+        yield family.text

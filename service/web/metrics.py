@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, get_args
 
 from estimators import Model
@@ -25,8 +26,11 @@ WATCHED_EVENTS = dict.fromkeys(
 )
 WATCHED_CAUSES = dict.fromkeys(("bad_payload", "out_of_range"), 0)
 
-Series = Iterable[tuple[float, *tuple[str, ...]]]
+Series = Iterable[tuple[float, *tuple[str | None, ...]]]
 """Values, each followed by its labels."""
+
+_NAME = attrgetter("name")
+_MODES = get_args(Mode)
 
 
 class LoopMetric(NamedTuple):
@@ -43,9 +47,7 @@ def _single(name: str, meaning: str, read: Callable[[Runner], float]) -> LoopMet
 
 def _by_channel(role: str, name: str, meaning: str, read: Callable[[Runner], Iterable[float]]) -> LoopMetric:
     def series(runner: Runner) -> Series:
-        return zip(
-            read(runner), [each.name or "" for each in getattr(runner.loop.settings, role)], strict=True
-        )
+        return zip(read(runner), map(_NAME, getattr(runner.loop.settings, role)), strict=True)
 
     return LoopMetric(name, meaning, ("channel",), series)
 
@@ -91,7 +93,7 @@ def _coefficients(runner: Runner) -> Series:
 
 
 def _counts(counts: dict[str, int]) -> Series:
-    return [(count, label) for label, count in counts.items()]
+    return zip(counts.values(), counts, strict=True)
 
 
 LOOP_METRICS = (
@@ -105,7 +107,7 @@ LOOP_METRICS = (
         "mode",
         "1 for the present mode.",
         ("mode",),
-        lambda r: [(mode == r.loop.operator.mode, mode) for mode in get_args(Mode)],
+        lambda r: [(mode == r.loop.operator.mode, mode) for mode in _MODES],
     ),
     LoopMetric("phase", "1, labelled with the phase.", ("phase",), lambda r: [(1, activity(r.loop)[0])]),
     _single("has_model", "1 once there is a model.", lambda r: r.loop.model is not None),

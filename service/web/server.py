@@ -110,7 +110,7 @@ async def metrics(request: web.Request) -> web.Response:
     async def make() -> bytes:
         body = bytearray()
         async for piece in paced(exposition(app[FLEET], app[SETTINGS].coefficient_metrics)):
-            body += piece.encode()
+            body += piece
         return bytes(body + generate_latest(app[PROCESS]))
 
     return await _long_answer(request, "metrics", METRICS_TYPE, make)

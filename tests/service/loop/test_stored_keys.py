@@ -25,7 +25,7 @@ STORED = {
     "Setpoints": "streams started steady",
     "Loop": (
         "orders interlock protection setpoints journal inhibited linked "
-        "rival metronome sampled_at late_samples in_gap cascaded deadline"
+        "rival metronome sampled_at late_samples in_gap cascaded deadline overloaded"
     ),
     "Changeover": "side rested",
     "OwnPid": (

@@ -43,6 +43,20 @@ def rewrite(path, line, change):
     path.write_bytes(b"".join(lines))
 
 
+@pytest.mark.parametrize("name", ["message", "clock"])
+def test_an_overload_replays_bit_for_bit_from_its_middle(tmp_path, replay, name):
+    bench = TapedBench(tmp_path / "oven", TABLES[name])
+    bench.run(5)
+    bench.feed(inputs.Overloaded(True))
+    bench.rotate()
+    bench.request("setpoint", 180)
+    for _ in range(10):
+        bench.now += 10
+        bench.run(1)
+    bench.flush()
+    assert replay(max((tmp_path / "oven").iterdir()))["identical"]
+
+
 @pytest.mark.parametrize("name", TABLES)
 def test_each_segment_replays_bit_for_bit_by_itself(tmp_path, replay, name):
     bench = TapedBench(tmp_path / "oven", TABLES[name], None if name == "message" else OVEN_MODEL)

@@ -93,7 +93,7 @@ def test_trickling_earns_no_more_time(client, monkeypatch):
 
 
 def test_a_long_answer_reaches_a_reader_and_is_not_kept_for_one_that_stalls(service, client, monkeypatch):
-    monkeypatch.setattr(server, "exposition", lambda *_: ["#" * 999 + "\n"] * 2000)
+    monkeypatch.setattr(server, "exposition", lambda *_: [b"#" * 999 + b"\n"] * 2000)
     assert answer(client(SCRAPE)).count(b"#" * 999) == 2000
     head = answer(client(SCRAPE.replace(b"GET", b"HEAD")))
     assert head.startswith(b"HTTP/1.1 200")
@@ -129,7 +129,7 @@ def slow_scrapes(monkeypatch):
     def exposition(*_):
         made.append(None)
         while not go.is_set():
-            yield ""
+            yield b""
 
     monkeypatch.setattr(server, "exposition", exposition)
     yield made, go

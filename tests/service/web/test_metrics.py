@@ -8,6 +8,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from service.web import pacing
+from service.web.metrics import LOOP_METRICS
 from tests.support.bench import oven_plant
 from tests.support.rig import Service
 from tests.support.watched import close_loop, known_column, known_oven
@@ -65,7 +66,9 @@ def test_long_answers_give_way_to_the_event_loop(tmp_path, broker, monkeypatch):
     monkeypatch.setattr(pacing, "asyncio", type("Counted", (), {"sleep": sleep}))
     loops = {name: known_oven(tmp_path, name) for name in "abc"}
     with Service(tmp_path, broker, loops) as service:
-        for path, least in {"/metrics": 3 * 30, "/page/fleet": 2 * 3, "/api/loops": 3}.items():
+        # A scrape also takes one for the instance, and one to copy each metric's lines.
+        scrape_turns = 3 + 1 + len((*LOOP_METRICS, "checkpoint_timestamp_seconds"))
+        for path, least in {"/metrics": scrape_turns, "/page/fleet": 2 * 3, "/api/loops": 3}.items():
             turns.clear()
             assert service.get(path)[0] == 200
             assert len(turns) >= least

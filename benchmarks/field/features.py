@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from benchmarks.field import drivers, pid, scoring
+from benchmarks.field.heat_cool import ExtruderZone, Incubator, SupplyAir
 from benchmarks.field.heating import Fermenter, Kiln, RadiatorRoom, UnderfloorRoom
 from benchmarks.field.processes import SurgeTank
 from benchmarks.field.scenario import DAY, HOUR, MINUTE, Cycler
@@ -55,18 +56,35 @@ class Feature:
         return both_rivals(type(self), seed)
 
 
-class SplitFermenter(Feature, Fermenter):
-    """The heater and the compressor as two commands."""
+class Split(Feature):
+    """Heating and cooling as two commands."""
 
     def keys(self, table):
         one = table["command"] | {"range": [0, 100]}
         sides = ["heater", "cooler"]
         commands = [one | {"name": side, "topic": f"{one['topic']}/{side}"} for side in sides]
+        commands[1]["initial"] = 0
         return {"command": commands, "split_range": sides}
 
     def judge(self, ours, theirs):
         ratio = error(ours).mean() / min(error(each).mean() for each in theirs)
         return {"error / better rival": ratio, "both on": ours.both_on}, ratio <= 1 and not ours.both_on
+
+
+class SplitFermenter(Split, Fermenter):
+    pass
+
+
+class SplitExtruder(Split, ExtruderZone):
+    pass
+
+
+class SplitIncubator(Split, Incubator):
+    pass
+
+
+class SplitSupplyAir(Split, SupplyAir):
+    pass
 
 
 class RelayFermenter(SplitFermenter):
@@ -208,6 +226,9 @@ SCENARIOS = {
     for kind in (
         SplitFermenter,
         RelayFermenter,
+        SplitExtruder,
+        SplitIncubator,
+        SplitSupplyAir,
         ProgrammedKiln,
         AnnouncedMorning,
         AveragingTank,

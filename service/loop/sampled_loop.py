@@ -6,7 +6,7 @@ from math import inf, isfinite, isnan, nan
 import numpy as np
 
 from service.loop import inputs
-from service.loop.actuator import MISMATCH_SAMPLES
+from service.loop.actuator import MISMATCH_SAMPLES, Actuator
 from service.loop.changeover import Changeover
 from service.loop.inputs import Command, Reading
 from service.loop.interlock import review_loss
@@ -172,7 +172,7 @@ class SampledLoop(LoopParts):
         self, now: float, changeover: Changeover, asked: list[float], allowed: list[float]
     ) -> Sequence[Command]:
         wanted = changeover.values(allowed[0])
-        values = changeover.allow(wanted)
+        values = changeover.allow(list(map(Actuator.towards, self.actuators, wanted)))
         if allowed != asked or values != wanted:
             self.strategy.overridden(np.array(changeover.scaled(values)))
         return self._drive(now, values)

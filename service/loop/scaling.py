@@ -39,7 +39,8 @@ def as_controlled(settings: LoopSettings) -> LoopSettings:
     sign, commands = settings.tuning.direction, settings.command
     if settings.sides:
         raising, lowering = safe_commands(settings)[list(settings.sides)].tolist()
-        signed = {"range": (-1.0, 1.0), "safe": raising - lowering}
+        rate = min((each.rate / float(np.ptp(each.range)) for each in commands if each.rate), default=None)
+        signed = {"range": (-1.0, 1.0), "safe": raising - lowering, "rate": rate}
         sign, commands = "positive", (commands[0].model_copy(update=signed),)
     tuning = settings.tuning.model_copy(update={"sign": sign})
     return settings.model_copy(update={"tuning": tuning, "command": commands, "split_range": None})

@@ -5,7 +5,7 @@ from math import inf
 from controllers import PidGains
 from estimators import ModelMatrix
 from service.config.loop import LoopSettings
-from service.loop.scaling import one_side, tuner_setup
+from service.loop.scaling import tuner_setup
 from service.loop.strategy.base import Strategy
 from service.loop.strategy.own_pid import OwnPid
 from service.loop.strategy.pid import DERIVATIVE_FILTER
@@ -17,7 +17,7 @@ from service.loop.tuner import SelfTuner, Source
 def build_strategy(settings: LoopSettings, model: ModelMatrix | None, source: Source = "file") -> Strategy:
     """`model` is in engineering units."""
     if settings.sides:
-        return SplitRange(settings, model, lambda j, own: build_strategy(one_side(settings, j), own, source))
+        return SplitRange(settings, model, lambda each, own: build_strategy(each, own, source))
     tuning, period, setup = settings.tuning, settings.sample_time, tuner_setup(settings, model, source)
     strategy = Strategy(SelfTuner(setup))
     if tuning.tolerance:

@@ -106,6 +106,10 @@ class Learner:
         known = present or (self.candidate and self.candidate.estimate)
         return known.response_time if known else SHORTEST_RESPONSE_TIME
 
+    def put_off(self) -> None:
+        """Begin no search for a first model on the next row."""
+        self.next_attempt = max(self.next_attempt, self.history.now + 2)
+
     def abandon(self) -> None:
         self.candidate = self.search = None
 

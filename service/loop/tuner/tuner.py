@@ -54,8 +54,7 @@ class SelfTuner(TunerState):
         self._usual = UsualSample(self, self._sample, setup.rates)
         if setup.model is not None:
             given = ModelEstimate.given(setup.model, setup.commands, setup.sample_time, setup.model_source)
-            self.supervisor.design_for(given, self.history)
-            self._finish_design()
+            self.start_on(given)
 
     # The way of a sample.
 
@@ -275,6 +274,11 @@ class SelfTuner(TunerState):
             self.supervisor.adopt(proven, retune.learner.history, first=True)
 
     # What else can happen.
+
+    def start_on(self, estimate: ModelEstimate) -> None:
+        """Take a first model from elsewhere."""
+        self.supervisor.design_for(estimate, self.history)
+        self._finish_design()
 
     def overridden(self, commands: Vector) -> None:
         """These were sent in place of what `control` returned."""

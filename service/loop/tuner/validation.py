@@ -22,6 +22,8 @@ FIRST_PROVEN = 9.0
 FIRST_TEST = 1.5
 # A relative standard error beyond which a design could not keep a useful margin.
 MOST_UNCERTAINTY = 0.15
+# That of a model which was not fitted to this command's own movements. Its design is cautious.
+PRESUMED = 0.2
 # A response that changes by more than this factor at once is a broken sensor or actuator, not a new plant.
 LARGEST_CHANGE = 8.0
 # A dead time that grows by more than this factor at once is left to a retune.
@@ -169,6 +171,11 @@ def _dead_time(estimate: ModelEstimate) -> float:
     return max(row[loaded_channel(row, commands)].dead_time for row in estimate.processes)
 
 
+def is_presumed(estimate: ModelEstimate) -> bool:
+    """No proven model is so uncertain."""
+    return estimate.uncertainty >= PRESUMED
+
+
 def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: float) -> str | None:
     """Why the candidate may not be used, however well it predicts."""
     if not candidate.uncertainty <= MOST_UNCERTAINTY:
@@ -184,7 +191,7 @@ def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: flo
     if orientation(candidate) != orientation(present):
         return "its gain has the opposite sign"
     old, new = present.strongest(1 / present.response_time), candidate.strongest(1 / present.response_time)
-    if (new > LARGEST_CHANGE * old).any() or (old > LARGEST_CHANGE * new).any():
+    if not is_presumed(present) and ((new > LARGEST_CHANGE * old) | (old > LARGEST_CHANGE * new)).any():
         return "its gain is so different that a sensor or actuator may have failed"
     if _dead_time(candidate) > LARGEST_SLOWING * _dead_time(present):
         return "its delay is so much longer that it may only mimic a cycling load"

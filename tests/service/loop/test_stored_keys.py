@@ -37,7 +37,7 @@ STORED = {
     "Pid": "integral added last slope command has_paused",
     "Shadow": "command moves answers inputs sums summed",
     "Trial": "record samples setpoint credit",
-    "SplitRange": "side y nearest stalled started joining",
+    "SplitRange": "side y started joining unlearned tested",
 }
 
 

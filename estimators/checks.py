@@ -21,7 +21,7 @@ def whole(name: str, value: object, least: int, most: int) -> int:
 
 
 def positive(name: str, value: object, most: float = math.inf) -> float:
-    if not isinstance(value, Real) or not math.isfinite(value) or not 0 < float(value) <= most:
+    if not isinstance(value, (float, Real)) or not math.isfinite(value) or not 0 < float(value) <= most:
         bound = "finite" if most == math.inf else f"at most {most:g}"
         raise ValueError(f"{name} must be above 0 and {bound}, not {value!r}")
     return float(value)

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from types import ModuleType
+from types import MethodType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from numba import njit, typeof
 from numpy.typing import NDArray
 
 from estimators._kernel_cache import cache_on_disk
+from estimators._pinned import Pinned, pin
 
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
@@ -71,6 +72,11 @@ def lean_kernel(function: _Function) -> _Function:
     return _jit(function, _nrt=False, forceinline=True, no_cfunc_wrapper=True)
 
 
+def summing_kernel(function: _Function) -> _Function:
+    """A lean kernel whose sums may be taken in any order, and so several terms at once."""
+    return _jit(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"reassoc"})
+
+
 def _kind(value: Any) -> object:
     """What decides numba's type for it. Asking numba would cost a large fleet its first second."""
     if isinstance(value, np.ndarray):
@@ -89,3 +95,15 @@ def bind(function: Any, arguments: tuple[Any, ...], like: tuple[Any, ...] = ()) 
             _compiled[key] = function.compile(tuple(map(cast("Any", typeof), arguments + like)))
         function = _compiled[key]
     return partial(function, *arguments)
+
+
+def bind_pinned(function: Any, first: tuple[Any, ...], like: tuple[Any, ...] = ()) -> Callable[..., Any]:
+    """`bind` for a lean kernel whose first argument is a tuple of many arrays, converted only once."""
+    if not hasattr(function, "compile"):
+        return partial(function, first)
+    key = function, _kind(first), _kind(like)
+    if key not in _compiled:
+        first_type, *others = map(cast("Any", typeof), (first, *like))
+        _compiled[key] = function.compile((Pinned(first_type), *others))
+    # A method builds one tuple of arguments, where `partial` builds two.
+    return MethodType(_compiled[key], pin(first))

@@ -1,5 +1,6 @@
 """How a design on the NMSS form answers noise and loads."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +11,6 @@ from estimators.jit import Indices, Matrix, Vector, kernel, lean_kernel
 
 # A setpoint change is judged as a step of this share of the range, with this much command to spare each way.
 TYPICAL_STEP, TYPICAL_ROOM = 0.1, 0.45
-
-
-class Sparse(NamedTuple):
-    """The non-zero entries of [F G]: mostly shifts, so a step costs n operations and not n squared."""
-
-    places: Indices
-    """The rows, and the columns."""
-    values: Vector
-
-
-def sparse(plant: Nmss) -> Sparse:
-    joint = np.hstack((plant.f, plant.g))
-    rows, columns = np.nonzero(joint)
-    return Sparse(np.array([rows, columns]), joint[rows, columns])
 
 
 @lean_kernel
@@ -38,53 +25,60 @@ def advance(places: Indices, values: Vector, joint: Vector, following: Vector) -
 
 
 @kernel
-def _disturbance_response(
+def _impulse_response(
     places: Indices,
     values: Vector,
     h: Matrix,
     observer: Matrix,
     gain: Matrix,
-    disturbance: Matrix,
+    sensor: int,
     y: Matrix,
-    u: Matrix,
+    moves: Vector,
 ) -> None:
-    """Fill the closed loop's `y` and `u` when `disturbance` is added to what the sensors read."""
+    """Fill `y` with what each sensor reads in closed loop, when a unit impulse is added to what one reads.
+
+    `moves` gets the sum of squares of each command's moves.
+    """
     size = h.shape[1]
     width = max(places.max() + 1, size + len(gain))
     true, estimate = np.zeros(width), np.zeros(width)
     following, innovation = np.zeros(size), np.zeros(len(h))
-    for t in range(len(disturbance)):
+    for t in range(y.shape[1]):
         for i in range(len(h)):
-            output = predicted = 0.0
+            output, predicted = 1.0 if t == 0 and i == sensor else 0.0, 0.0
             for k in range(size):
                 output += h[i, k] * true[k]
                 predicted += h[i, k] * estimate[k]
-            y[t, i] = output
-            innovation[i] = output + disturbance[t, i] - predicted
-        for k in range(size):
-            for i in range(len(h)):
+            y[i, t], innovation[i] = output, output - predicted
+        for i in range(len(h)):
+            for k in range(size):
                 estimate[k] += observer[k, i] * innovation[i]
         for j in range(len(gain)):
             command = 0.0
             for k in range(size):
                 command -= gain[j, k] * estimate[k]
-            u[t, j] = true[size + j] = estimate[size + j] = command
+            moves[j] += (command - true[size + j]) ** 2
+            true[size + j] = estimate[size + j] = command
         advance(places, values, true, following)
         advance(places, values, estimate, following)
 
 
 @kernel
-def _load_response(places: Indices, values: Vector, h: Matrix, y: Matrix) -> None:
-    """Fill `y` with the open loop's answer to a unit step of every load, which are the last states."""
-    outputs, size = h.shape
-    joint, following = np.zeros(max(places.max() + 1, size)), np.zeros(size)
-    for i in range(outputs):
-        joint[size - 1 - i] = 1.0
-    for t in range(len(y)):
-        advance(places, values, joint, following)
-        for i in range(outputs):
-            for k in range(size):
-                y[t, i] += h[i, k] * joint[k]
+def _load_error(f: Matrix, states: Indices, impulse_responses: Matrix, rescale: Vector) -> float:
+    """The summed absolute errors after a unit step of the load with these `states`, from the closed loop's
+    answers to an impulse at its output."""
+    order, length, total = len(states) - 1, impulse_responses.shape[1], 0.0
+    own = f[states[0], states[0] : states[0] + order]
+    for i in range(len(rescale)):
+        error, load = np.zeros(order + length), 0.0
+        for t in range(length):
+            load += impulse_responses[i, t] * f[states[0], states[order]]
+            value = load
+            for k in range(order):
+                value += own[order - 1 - k] * error[t + k]
+            error[t + order] = value
+            total += abs(value) * rescale[i]
+    return total
 
 
 class Behaviour(NamedTuple):
@@ -100,32 +94,22 @@ class ClosedLoop:
     """Measures designs for one plant, from impulse responses `length` samples long."""
 
     def __init__(self, plant: Nmss, length: int, noise: Vector) -> None:
-        self._plant, self._sparse, self._length, self._noise = plant, sparse(plant), length, noise
-        opened = np.zeros((length, plant.outputs))
-        _load_response(*self._sparse, plant.h, opened)
-        # Twice the length keeps the product of spectra from wrapping round.
-        self._load_spectrum = np.fft.rfft(np.diff(opened, axis=0, prepend=0).T, 2 * length)[:, None, :]
+        self._plant, self._length, self._variances = plant, length, noise**2
         scale = plant.strength.max(axis=1)
-        self._rescale = (scale[:, None] / scale[None, :])[:, :, None]
+        self._rescale = scale[:, None] / scale[None, :]
 
     def measure(self, observer: Matrix, gain: Matrix) -> Behaviour:
-        plant, length = self._plant, self._length
-        y = np.empty((plant.outputs, length, plant.outputs))
-        u = np.empty((plant.outputs, length, plant.commands))
-        for i in range(plant.outputs):
-            impulse = np.zeros((length, plant.outputs))
-            impulse[0, i] = 1
-            _disturbance_response(*self._sparse, plant.h, observer, gain, impulse, y[i], u[i])
-            y[i, 0, i] += 1
-        sensitivity = np.fft.rfft(y.transpose(0, 2, 1), 2 * length) * self._rescale
+        plant, length, error = self._plant, self._length, 0.0
+        y, moves = np.empty((plant.outputs, plant.outputs, length)), np.zeros((plant.outputs, plant.commands))
+        for i, states in enumerate(plant.row_states):
+            _impulse_response(*plant.sparse, plant.h, observer, gain, i, y[i], moves[i])
+            error += _load_error(plant.f, states, y[i], self._rescale[i])
+        sensitivity = np.fft.rfft(y, 2 * length)
         if plant.outputs == 1:
             peak = np.abs(sensitivity).max()
         else:
-            peak = np.linalg.norm(sensitivity.transpose(2, 0, 1), 2, axis=(1, 2)).max()
-        u[:, 1:] -= u[:, :-1].copy()
-        noise_gain = np.sqrt(self._noise**2 @ (u**2).sum(axis=1)).max()
-        error = np.fft.irfft(sensitivity * self._load_spectrum)[:, :, :length].cumsum(axis=2)
-        return Behaviour(float(peak), float(noise_gain), float(np.abs(error).sum()))
+            peak = np.linalg.norm(sensitivity.transpose(2, 0, 1) * self._rescale, 2, axis=(1, 2)).max()
+        return Behaviour(float(peak), math.sqrt((self._variances @ moves).max()), error)
 
 
 @kernel
@@ -162,7 +146,7 @@ def _setpoint_response(
 
 def setpoint_cost(plant: Nmss, gains: Feedback, rate: Vector, move_suppression: float, length: int) -> float:
     """The error after a typical step of each setpoint, in samples, plus the travel at its price."""
-    entries, cost = sparse(plant), 0.0
+    entries, cost = plant.sparse, 0.0
     needed = np.abs(plant.inverse_gain).max(axis=0)
     for i, setpoint in enumerate(np.eye(plant.outputs)):
         # A weak plant is judged on a step that it can reach.

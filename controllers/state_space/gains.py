@@ -1,12 +1,15 @@
 """LQ state-feedback and Kalman gains for the NMSS form."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from controllers.law import DesignError
 from controllers.state_space.nmss import Nmss
-from estimators.jit import Matrix, Vector, kernel
+from estimators.jit import Indices, Matrix, Vector, kernel
+from estimators.linear import inverted, multiply
 
 # Each doubling squares the error, so this covers a closed-loop memory of 2**30 samples.
 MOST_DOUBLINGS = 30
@@ -15,22 +18,28 @@ MOST_DOUBLINGS = 30
 @kernel
 def _double(f: Matrix, reach: Matrix, cost: Matrix) -> bool:
     """Turn `cost` from Q into the Riccati solution, by doubling. False if there is none."""
-    size = len(f)
+    size, f = len(f), f.copy()
+    joint, turned, onward, part = f.copy(), f.copy(), f.copy(), f.copy()
+    more_cost, more_reach = f.copy(), f.copy()
     for _ in range(MOST_DOUBLINGS):
-        joint = np.dot(reach, cost)
+        multiply(reach, cost, joint)
         for i in range(size):
             joint[i, i] += 1.0
-        inverse = np.linalg.inv(joint)
-        onward = np.dot(inverse, f)
-        more_cost, more_reach = (
-            np.dot(f.T, np.dot(cost, onward)),
-            np.dot(f, np.dot(np.dot(inverse, reach), f.T)),
-        )
-        f, left = np.dot(f, onward), 0.0
+            for j in range(size):
+                turned[i, j] = f[j, i]
+        inverse, left = inverted(joint), 0.0
+        multiply(inverse, reach, more_reach)
+        multiply(more_reach, turned, part)
+        multiply(f, part, more_reach)
+        multiply(inverse, f, onward)
+        multiply(cost, onward, part)
+        multiply(turned, part, more_cost)
+        multiply(f, onward, part)
         for i in range(size):
             for j in range(size):
                 cost[i, j] += (more_cost[i, j] + more_cost[j, i]) / 2
                 reach[i, j] += (more_reach[i, j] + more_reach[j, i]) / 2
+                f[i, j] = part[i, j]
                 left += abs(f[i, j])
         if not left < 1e100:
             return False
@@ -39,14 +48,11 @@ def _double(f: Matrix, reach: Matrix, cost: Matrix) -> bool:
     return False
 
 
-def riccati(f: Matrix, g: Matrix, q: Matrix, r: Vector) -> Matrix:
-    """The stabilising solution of P = Q + F'PF - F'PG (R + G'PG)^-1 G'PF, for R = diag(r)."""
-    p = np.array(q, order="C")
-    try:
-        if _double(np.array(f, order="C"), np.array(g / r @ g.T, order="C"), p):
-            return p
-    except np.linalg.LinAlgError:
-        pass
+def _solved(solver: Callable[..., bool], *arguments: object) -> None:
+    """Run a kernel that says whether its Riccati equation had a stabilising solution."""
+    with suppress(np.linalg.LinAlgError):
+        if solver(*arguments):
+            return
     raise DesignError(
         "the model has an unstable mode that the commands cannot reach or the sensors cannot see"
     )
@@ -62,6 +68,57 @@ class Feedback(NamedTuple):
     """Adding c to one sample's u raises the cost by c' regret c."""
 
 
+@kernel
+def _lq_problem(
+    f: Matrix, g: Matrix, h: Matrix, previous: Indices, weights: Vector
+) -> tuple[Matrix, Matrix, Matrix]:
+    """F, G R^-1 G' and Q of the dynamic states, which `h` spans, for a command w = u - previous u / 2.
+
+    That substitution removes the cross term between u(k) and u(k-1).
+    """
+    n = h.shape[1]
+    carried, reach, cost = f[:n, :n].copy(), np.zeros((n, n)), np.zeros((n, n))
+    for i in range(n):
+        for k in range(n):
+            for output in range(len(h)):
+                cost[i, k] += h[output, i] * h[output, k]
+            for j in range(len(weights)):
+                reach[i, k] += g[i, j] * g[k, j] / (2 * weights[j])
+        for j in range(len(weights)):
+            carried[i, previous[j]] += g[i, j] / 2
+    for j in range(len(weights)):
+        cost[previous[j], previous[j]] += weights[j] / 2
+    return carried, reach, cost
+
+
+@kernel
+def _lq_gain(
+    f: Matrix, g: Matrix, h: Matrix, previous: Indices, weights: Vector, gain: Matrix, regret: Matrix
+) -> bool:
+    """Fill `regret`, and the dynamic states' columns of `gain`. Both start at zero."""
+    (carried, reach, p), n, m = _lq_problem(f, g, h, previous, weights), h.shape[1], len(weights)
+    if not _double(carried, reach, p):
+        return False
+    pull = np.zeros((m, n))  # G'PF
+    for j in range(m):
+        regret[j, j] = 2 * weights[j]
+        for i in range(n):
+            moved = 0.0
+            for k in range(n):
+                moved += g[k, j] * p[k, i]
+            for k in range(m):
+                regret[j, k] += moved * g[i, k]
+            for k in range(n):
+                pull[j, k] += moved * carried[i, k]
+    inverse = inverted(regret.copy())
+    for j in range(m):
+        gain[j, previous[j]] = -0.5
+        for i in range(m):
+            for k in range(n):
+                gain[j, k] += inverse[j, i] * pull[i, k]
+    return True
+
+
 def feedback(plant: Nmss, weight: float) -> Feedback:
     """Minimise the sum of |y - r|^2 + weight (|u - u_rest|^2 + |u(k) - u(k-1)|^2).
 
@@ -69,26 +126,29 @@ def feedback(plant: Nmss, weight: float) -> Feedback:
     strengths, so the weights do not depend on units or on the plant's gain.
     """
     n, m = plant.dynamic, plant.commands
-    output_scale = plant.strength.max(axis=1, keepdims=True)
-    size = np.diag(np.maximum((plant.strength / output_scale).max(axis=0), 0.1) ** 2)
-    f, g, h = plant.f[:n, :n], plant.g[:n, :m], plant.h[:, :n] / output_scale
-    previous = np.eye(n)[plant.last_input[:m]]
-    r = 2 * weight * size
-    # Substituting u = carried x + w removes the cross term between u(k) and u(k-1).
-    carried = previous / 2
-    q = h.T @ h + previous.T @ size @ previous * (weight / 2)
-    f = f + g @ carried
-    p = riccati(f, g, q, r.diagonal())
-    regret = r + g.T @ p @ g
-    k = np.zeros((m, len(plant.f)))
-    k[:, :n] = np.linalg.solve(regret, g.T @ p @ f) - carried
-
-    static = plant.h @ plant.at_rest
+    k, regret = np.zeros((m, len(plant.f))), np.zeros((m, m))
+    weights = weight * plant.command_sizes
+    _solved(_lq_gain, plant.f, plant.g, plant.scaled_h, plant.last_input, weights, k, regret)
     at_rest = k @ plant.at_rest
-    setpoint = (np.eye(m) + at_rest[:, :m]) @ plant.inverse_gain
-    others = at_rest[:, m:] - setpoint @ static[:, m:]
+    setpoint = plant.inverse_gain + at_rest[:, :m] @ plant.inverse_gain
+    others = at_rest[:, m:] - setpoint @ plant.static[:, m:]
     k[:, n:] = -others[:, plant.inputs - m :]
     return Feedback(k, setpoint, others[:, : plant.inputs - m].copy(), regret)
+
+
+@kernel
+def _kalman_gain(f: Matrix, states: Indices, drift: float, gain: Matrix, output: int) -> bool:
+    """Fill an output's column of `gain`. The first of its `states` is measured, and the last is its load."""
+    size = len(states)
+    turned, reach, p = np.empty((size, size)), np.zeros((size, size)), np.zeros((size, size))
+    for i in range(size):
+        for k in range(size):
+            turned[i, k] = f[states[k], states[i]]
+    reach[0, 0], p[-1, -1] = 1.0, drift
+    found = _double(turned, reach, p)
+    for i in range(size):
+        gain[states[i], output] = p[i, 0] / (1 + p[0, 0])
+    return found
 
 
 def kalman(plant: Nmss, drift: float) -> Matrix:
@@ -98,9 +158,5 @@ def kalman(plant: Nmss, drift: float) -> Matrix:
     """
     gain = np.zeros((len(plant.f), plant.outputs))
     for i, states in enumerate(plant.row_states):
-        f, h = plant.f[np.ix_(states, states)], plant.h[i : i + 1, states]
-        q = np.zeros_like(f)
-        q[-1, -1] = drift
-        p = riccati(f.T, h.T, q, np.ones(1))
-        gain[states, i] = (p @ h.T / (1 + h @ p @ h.T)).ravel()
+        _solved(_kalman_gain, plant.f, states, drift, gain, i)
     return gain

@@ -4,7 +4,7 @@ import numpy as np
 
 from controllers.law import DesignError
 from estimators import Model, ModelMatrix
-from estimators.jit import Matrix, Vector
+from estimators.jit import Array, Indices, Matrix, Vector
 from estimators.models.process import strength
 
 # An integrator is given a time constant of this many samples, so that every channel has a static
@@ -47,7 +47,8 @@ class Nmss:
         """How far each command moves each output, within `response_time` of starting to."""
         self.gain = np.array([[c.b.sum() / c.a.sum() for c in row] for row in channels])
         self._refuse_dependent_outputs()
-        self.inverse_gain = np.linalg.pinv(self.gain[:, :commands])
+        static = self.gain[:, :commands]
+        self.inverse_gain = np.linalg.pinv(static) if self.outputs > 1 else static.T / (static @ static.T)
         """The least commands that hold each output at 1 and the others at 0."""
 
         orders = [[len(c.a) - 1 for c in row] for row in channels]
@@ -62,7 +63,7 @@ class Nmss:
         self.h = np.zeros((self.outputs, size))
         self.at_rest = np.zeros((size, self.inputs + self.outputs))
         """The steady state for constant [u, v, loads]."""
-        self.row_states: list[list[int]] = [[] for _ in channels]
+        self.row_states: list[Indices] = []
         """The states that each output's measurement says something about."""
         for j, depth in enumerate(depths):
             first = self.last_input[j]
@@ -73,6 +74,18 @@ class Nmss:
             for j, channel in enumerate(row):
                 self._add_channel(i, j, channel)
             self._add_load(i, row)
+        self.static = self.h @ self.at_rest
+        """The outputs in that steady state."""
+        output_scale = self.strength.max(axis=1, keepdims=True)
+        self.scaled_h = self.h[:, : self.dynamic] / output_scale
+        self.command_sizes = np.maximum((self.strength / output_scale).max(axis=0), 0.1) ** 2
+        """With `scaled_h`, what makes a cost independent of units and of the plant's gain."""
+        joint = np.hstack((self.f, self.g))
+        places = np.nonzero(joint)
+        # An index without a sign needs no check for a negative value.
+        self.sparse: tuple[Array, Vector] = np.array(places, dtype=np.uint32), joint[places]
+        """The rows and columns of the non-zero entries of [F G], and their values. They are mostly shifts, so
+        a step costs n operations and not n squared."""
 
     @staticmethod
     def _causal(channel: Model) -> Model:
@@ -83,7 +96,7 @@ class Nmss:
         static = self.gain[:, : self.commands]
         if not np.isfinite(static).all() or not np.abs(static).max(axis=1).all():
             raise DesignError("no command has a lasting effect on one of the outputs")
-        if condition(static) > WORST_CONDITION:
+        if self.outputs > 1 and condition(static) > WORST_CONDITION:
             raise DesignError("the outputs cannot be set independently: the commands move them together")
 
     def _shift(self, first: int, count: int) -> None:
@@ -109,7 +122,7 @@ class Nmss:
         self.f[load, load] = 1
         self.at_rest[first : first + order, self.inputs + i] = self.gain[i, j] * scale
         self.at_rest[load, self.inputs + i] = 1
-        self.row_states[i] = [*range(first, first + order), load]
+        self.row_states.append(np.array([*range(first, first + order), load]))
 
 
 def condition(gain: Matrix) -> float:

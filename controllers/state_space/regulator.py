@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from controllers.state_space.closed_loop import advance, sparse
+from controllers.state_space.closed_loop import advance
 from controllers.state_space.design import Design
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
 
@@ -137,11 +137,11 @@ class Regulator:
     def __post_init__(self) -> None:
         design, outputs = self.design, self.design.plant.outputs
         feedback, feedforward = design.feedback, design.feedforward
-        self.dynamics = (*sparse(design.plant), design.plant.h)
+        self.dynamics = (*design.plant.sparse, design.plant.h)
         gains = np.hstack((feedback.state, feedforward.state, feedforward.setpoint, feedback.disturbance))
         self.gains = design.observer, gains
         plant = design.plant
-        self.statics = plant.at_rest, plant.h @ plant.at_rest, plant.inverse_gain.copy()
+        self.statics = plant.at_rest, plant.static, plant.inverse_gain.copy()
         """These three tuples are the first arguments of `predict`, `decide` and `settle`."""
         self.prediction = self.signals[PREDICTION, :outputs]
         """The readings expected at this sample."""

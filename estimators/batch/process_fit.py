@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.batch.process_likelihood import BREAK_COST, Flags, Record, count_breaks, process_innovations
 from estimators.jit import Matrix, Vector, kernel
+from estimators.linear import dot, invert_definite, times
 from estimators.models.process import LONGEST_LAG, SHORTEST_LAG, SHORTEST_PERIOD, Process, discretise
 from estimators.recursive.load_filter import FINEST_NOISE
 
@@ -26,11 +27,16 @@ MOST_STEPS = 25
 # Breaks are found again after each round, as a better model explains more of them away.
 MOST_ROUNDS = 3
 
+Data = tuple[Vector, Matrix, int, Flags]
+"""A `Record`, and its breaks."""
+Prior = tuple[Vector, Matrix, float]
+"""Its centre and precision, and the unit of noise."""
+
 
 @kernel
 def _bounded(value: float, i: int, size: int) -> float:
     low, high = DRIFT_RANGE if i == size - 1 else (LOWEST[i % WIDTH], HIGHEST[i % WIDTH])
-    return min(max(value, low), high)
+    return high if value > high else value if value > low else low
 
 
 @kernel
@@ -58,13 +64,12 @@ def _processes(x: Vector, response_time: int) -> Matrix:
 
 
 @kernel
-def _residuals(
-    x: Vector, loaded: int, y: Vector, u: Matrix, response_time: int, breaks: Flags, noise: float
-) -> tuple[Vector, int, float]:
+def _residuals(x: Vector, loaded: int, data: Data, noise: float) -> tuple[Vector, int, float]:
     """Residuals on which least squares is maximum likelihood; their count; the factor that makes them so.
 
     The last one stands for the finest noise that matters.
     """
+    y, u, response_time, breaks = data
     v, drift = np.empty(len(y) + 1), math.exp(x[-1]) / math.sqrt(response_time)
     log_variance, count = process_innovations(
         _processes(x, response_time), loaded, drift, y, u, response_time, breaks, noise, v[:-1]
@@ -77,35 +82,36 @@ def _residuals(
 
 
 @kernel
-def _cost(
-    x: Vector, centre: Vector, precision: Matrix, unit: float, v: Vector, count: int, scale: float
-) -> tuple[float, float]:
-    """Minus the log posterior, given `_residuals` and a `unit` of noise; and the noise that they imply."""
-    variance, away = np.dot(v, v) / count, 0.0
+def _evaluate(x: Vector, prior: Prior, loaded: int, data: Data, noise: float) -> tuple[float, float]:
+    """Minus the log posterior, breaks included; and the noise that the residuals imply."""
+    (centre, precision, unit), away = prior, 0.0
+    v, count, scale = _residuals(x, loaded, data, noise)
     for i in range(len(x)):
         for j in range(len(x)):
             away += (x[i] - centre[i]) * precision[i, j] * (x[j] - centre[j])
-    cost = (count * math.log(variance / unit**2) + away) / 2
+    variance = dot(v, v) / count
+    cost = (count * math.log(variance / unit**2) + away) / 2 + BREAK_COST * count_breaks(data[3])
     return (cost, math.sqrt(variance) / scale) if math.isfinite(cost) else (math.inf, unit)
 
 
 @kernel
-def _linearise(
-    x: Vector, free: Flags, loaded: int, y: Vector, u: Matrix, response_time: int, breaks: Flags
-) -> tuple[Matrix, Vector]:
+def _linearise(x: Vector, free: Flags, loaded: int, data: Data) -> tuple[Matrix, Vector]:
     """The data's information matrix, and the gradient of minus their log-likelihood."""
-    at, count, _ = _residuals(x, loaded, y, u, response_time, breaks, 0.0)
-    rows, weight = np.zeros((len(x), len(at))), math.sqrt(count / np.dot(at, at))
+    at, count, _ = _residuals(x, loaded, data, 0.0)
+    rows, weight = np.zeros((len(x), len(at))), math.sqrt(count / dot(at, at))
     for i in range(len(x)):
         if free[i]:
             moved = x.copy()
             moved[i] += 1e-3
-            there = _residuals(moved, loaded, y, u, response_time, breaks, 0.0)[0]
+            there = _residuals(moved, loaded, data, 0.0)[0]
             for t in range(len(at)):
                 rows[i, t] = (there[t] - at[t]) * 1e3 * weight
-    for t in range(len(at)):
-        at[t] *= weight
-    return np.dot(rows, rows.T), np.dot(rows, at)
+    information, gradient = np.empty((len(x), len(x))), np.empty(len(x))
+    for i in range(len(x)):
+        gradient[i] = dot(rows[i], at) * weight
+        for j in range(i + 1):
+            information[i, j] = information[j, i] = dot(rows[i], rows[j])
+    return information, gradient
 
 
 @kernel
@@ -119,10 +125,35 @@ def _step(x: Vector, free: Flags, information: Matrix, gradient: Vector, damping
         else:
             for j in range(size):
                 curvature[i, j] = curvature[j, i] = i == j
-    moved = np.dot(np.linalg.inv(curvature), downhill)
+    invert_definite(curvature)
+    moved = times(curvature, downhill)
     for i in range(size):
         moved[i] += x[i]
     return _confine(moved)
+
+
+@kernel
+def _descend(
+    x: Vector, free: Flags, prior: Prior, loaded: int, data: Data, cost: float, damping: float
+) -> tuple[Matrix, Vector, float, float, float]:
+    """One Levenberg-Marquardt step from `x`, where the cost is `cost`.
+
+    Returns the information at `x`, empty if it is not finite; the new x, cost and noise; and the damping.
+    """
+    (information, gradient), (centre, precision, _) = _linearise(x, free, loaded, data), prior
+    for i in range(len(x)):
+        for j in range(len(x)):
+            if not math.isfinite(information[i, j]):
+                return np.empty((0, 0)), x, cost, math.nan, damping
+            information[i, j] += precision[i, j]
+            gradient[i] += precision[i, j] * (x[j] - centre[j])
+    for _ in range(5):
+        moved = _step(x, free, information, gradient, damping)
+        new_cost, noise = _evaluate(moved, prior, loaded, data, 0.0)
+        if new_cost < cost:
+            return information, moved, new_cost, noise, max(damping / 10, 1e-9)
+        damping = max(10 * damping, 1e-3)
+    return information, x, cost, math.nan, damping
 
 
 @kernel
@@ -134,29 +165,60 @@ def _response(x: Vector, response_time: int, frequency: float) -> complex:
     return complex(late * (b[0] + q * (b[1] + q * b[2])) / (a[0] + q * (a[1] + q * (a[2] + q * a[3]))))
 
 
+@kernel
+def _uncertainty(x: Vector, information: Matrix, response_time: int, channels: int) -> Vector:
+    covariance, errors, largest = information.copy(), np.zeros(channels), 1e-9
+    for i in range(len(x)):
+        covariance[i, i] *= 1 + 1e-12
+    invert_definite(covariance)
+    slopes = np.empty(WIDTH, dtype=np.complex128)
+    for j in range(channels):
+        first, variance = WIDTH * j, 0.0
+        at = _response(x[first:], response_time, 2 / response_time)
+        for i in range(WIDTH):
+            moved = x[first:].copy()
+            moved[i] += 1e-4
+            slopes[i] = (_response(moved, response_time, 2 / response_time) - at) * 1e4
+        for i in range(WIDTH):
+            for k in range(WIDTH):
+                variance += covariance[first + i, first + k] * (slopes[i] * slopes[k].conjugate()).real
+        errors[j], largest = math.sqrt(abs(variance)), max(largest, abs(at))
+    for j in range(channels):
+        errors[j] /= largest
+    return errors
+
+
+@kernel
 def prior_precision(x: Vector, response_time: int, looseness: Vector) -> Matrix:
     """What is believed of a plant that was at `x`: it changes most readily in gain, pace, lag or delay.
 
     `looseness`, for each channel, is the relative deviation of each number on its own.
     """
+    processes, strongest = _processes(x, response_time), 0.0
     precision = np.zeros((len(x), len(x)))
-    precision[-1, -1] = 0.1
-    gains = x[:-1:WIDTH].tolist()
-    for j, (_, lag, period, _, lead, delay) in enumerate(_processes(x, response_time).tolist()):
-        size, time = max(abs(gains[j]), 0.1 * max(map(abs, gains)), 1e-3), 1 + min(period, response_time)
-        own = looseness[j] * np.array([size, 1.5, 1.0, 0.7, 0.5 * time + 0.5 * abs(lead), time + delay])
-        # Rows: the gain alone, every time together, the lag alone, and the delay alone.
-        sluggish = -gains[j] * lag / (response_time + lag)
-        ways = np.array(
-            [
-                [2 * size, 0, 0, 0, 0, 0],
-                [sluggish, 1, 1, 0, lead, delay],
-                [sluggish, 1, 0, 0, 0, 0],
-                [0, 0, 0, 0, 0, delay],
-            ]
+    for j in range(len(processes)):
+        strongest = max(strongest, abs(x[WIDTH * j]))
+    for j in range(len(processes)):
+        _, lag, period, _, lead, delay = processes[j]
+        first, time = WIDTH * j, 1 + min(period, response_time)
+        size = max(abs(x[first]), 0.1 * strongest, 1e-3)
+        own = size, 1.5, 1.0, 0.7, 0.5 * time + 0.5 * abs(lead), time + delay
+        # The gain alone, every time together, the lag alone, and the delay alone.
+        sluggish = -x[first] * lag / (response_time + lag)
+        ways = (
+            (2 * size, 0.0, 0.0, 0.0, 0.0, 0.0),
+            (sluggish, 1.0, 1.0, 0.0, lead, delay),
+            (sluggish, 1.0, 0.0, 0.0, 0.0, 0.0),
+            (0.0, 0.0, 0.0, 0.0, 0.0, delay),
         )
-        covariance = np.diag(own**2) + ways.T @ ways / 4
-        precision[WIDTH * j : WIDTH * (j + 1), WIDTH * j : WIDTH * (j + 1)] = np.linalg.inv(covariance)
+        for i in range(WIDTH):
+            precision[first + i, first + i] = (looseness[j] * own[i]) ** 2
+            for way in ways:
+                for k in range(WIDTH):
+                    precision[first + i, first + k] += way[i] * way[k] / 4
+    # So far it is the covariance.
+    precision[-1, -1] = 10.0
+    invert_definite(precision)
     return precision
 
 
@@ -223,31 +285,26 @@ class ProcessFit:
         before, self.breaks = self.breaks, np.zeros(len(self.record.y), dtype=np.bool_)
         wary = self.x.copy()
         wary[-1] = min(wary[-1], WARY_DRIFT if self.wary else math.inf)
-        _residuals(wary, self.loaded, *self.record, self.breaks, max(self.noise, self.least_noise))
+        self._evaluate(wary, max(self.noise, self.least_noise))
         self.cost, self.noise = self._evaluate(self.x)
         # A break that only slides by a sample is the same break.
         return len(before) != len(self.breaks) or int(np.count_nonzero(before != self.breaks)) > 2
 
     def _evaluate(self, x: Vector, noise: float = 0.0) -> tuple[float, float]:
-        residuals = _residuals(x, self.loaded, *self.record, self.breaks, noise)
-        cost, noise = _cost(x, self.centre, self.precision, self.least_noise, *residuals)
-        return cost + BREAK_COST * count_breaks(self.breaks), noise
+        prior = self.centre, self.precision, self.least_noise
+        return _evaluate(x, prior, self.loaded, (*self.record, self.breaks), noise)
 
     def _descend(self) -> float:
-        information, gradient = _linearise(self.x, self.free, self.loaded, *self.record, self.breaks)
-        if not math.isfinite(information.sum()):
+        prior, data = (self.centre, self.precision, self.least_noise), (*self.record, self.breaks)
+        information, x, cost, noise, self.damping = _descend(
+            self.x, self.free, prior, self.loaded, data, self.cost, self.damping
+        )
+        if information.size:
+            self.information, self.informed_at = information, self.x
+        if not cost < self.cost:
             return 0.0
-        self.information, self.informed_at = information + self.precision, self.x
-        gradient += self.precision @ (self.x - self.centre)
-        for _ in range(5):
-            x = _step(self.x, self.free, self.information, gradient, self.damping)
-            cost, noise = self._evaluate(x)
-            if cost < self.cost:
-                gained, self.x, self.cost, self.noise = self.cost - cost, x, cost, noise
-                self.damping = max(self.damping / 10, 1e-9)
-                return gained
-            self.damping = max(10 * self.damping, 1e-3)
-        return 0.0
+        gained, self.x, self.cost, self.noise = self.cost - cost, x, cost, noise
+        return gained
 
     def distance(self) -> float:
         """How many standard errors the processes have moved from `centre`."""
@@ -260,15 +317,4 @@ class ProcessFit:
         """The first `channels` standard errors near the loop's bandwidth, over their largest response."""
         if not self.information.size:
             return np.full(channels, np.inf)
-        response_time, ridge = self.record.response_time, 1e-12 * np.diag(self.information.diagonal())
-        covariance = np.linalg.inv(self.information + ridge)
-        errors, sizes, steps = np.empty(channels), np.empty(channels), 1e-4 * np.eye(WIDTH + 1, WIDTH, -1)
-        for j in range(channels):
-            own = slice(WIDTH * j, WIDTH * (j + 1))
-            at, *moved = (
-                _response(x, response_time, 2 / response_time) for x in self.informed_at[own] + steps
-            )
-            slope = (np.array(moved) - at) * 1e4
-            errors[j], sizes[j] = math.sqrt(abs(slope @ covariance[own, own] @ slope.conj())), abs(at)
-        relative: Vector = errors / max(sizes.max(), 1e-9)
-        return relative
+        return _uncertainty(self.informed_at, self.information, self.record.response_time, channels)

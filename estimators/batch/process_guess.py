@@ -19,15 +19,8 @@ FAMILIES = (
 def _high_pass(signal: Vector, like: Vector, response_time: int) -> Vector:
     """Remove offset and drift, skipping the samples that `like` is missing."""
     v = np.where(np.isfinite(like), signal, like)
-    whiten(
-        v,
-        np.array([1.0, -1.0]),
-        np.ones(1),
-        1 / response_time,
-        response_time,
-        np.zeros(len(v), dtype=np.bool_),
-        0.0,
-    )
+    breaks = np.zeros(len(v), dtype=np.bool_)
+    whiten(v, np.array([1.0, -1.0]), np.ones(1), 1 / response_time, response_time, breaks, 0.0, 1.0)
     return v
 
 

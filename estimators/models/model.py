@@ -16,21 +16,25 @@ from estimators.models.polynomials import evaluate, filtered, lagged, padded, ro
 INTEGRATOR_TOLERANCE = 1e-12
 # A leading coefficient this near 1 is 1 after some arithmetic.
 MONIC_TOLERANCE = 1e-9
+FLOAT = np.dtype(np.float64)
 
 
 def _polynomial(name: str, values: ArrayLike) -> Vector:
     try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        coefficients = np.array(values, dtype=np.float64, ndmin=1)
+        coefficients = np.array(values, ndmin=1)
+        if coefficients.dtype is not FLOAT:
+            if coefficients.dtype.kind == "c":
+                raise TypeError
+            coefficients = np.array(values, dtype=FLOAT, ndmin=1)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must be a list of real numbers, not {values!r}") from None
     if coefficients.ndim != 1 or not coefficients.size:
         raise ValueError(f"{name} must be a flat list of at least one number, not {values!r}")
-    if not all(map(math.isfinite, coefficients.tolist())):
-        raise ValueError(f"{name} must be finite, not {coefficients.tolist()}")
-    if name != "b" and abs(coefficients[0] - 1) > MONIC_TOLERANCE:
-        raise ValueError(f"{name} must start with 1, not {coefficients[0]:g}")
+    listed = coefficients.tolist()
+    if not all(map(math.isfinite, listed)):
+        raise ValueError(f"{name} must be finite, not {listed}")
+    if name != "b" and abs(listed[0] - 1) > MONIC_TOLERANCE:
+        raise ValueError(f"{name} must start with 1, not {listed[0]:g}")
     return coefficients
 
 
@@ -69,20 +73,21 @@ class Model:
         variance: float = 0.0,
         sample_time: float = 1.0,
     ) -> None:
-        for name, values in (("a", a), ("b", b), ("c", c), ("d", a if d is None else d)):
-            object.__setattr__(self, name, _polynomial(name, values))
+        own = vars(self)  # The class is frozen.
+        own["a"], own["b"], own["c"] = _polynomial("a", a), _polynomial("b", b), _polynomial("c", c)
+        own["d"] = own["a"].copy() if d is None else _polynomial("d", d)
         if _number("delay", delay) % 1 or float(delay) > MAX_DELAY:
             raise ValueError(f"delay must be a whole number of samples up to {MAX_DELAY}, not {delay!r}")
-        object.__setattr__(self, "delay", int(delay))
-        object.__setattr__(self, "variance", _number("variance", variance))
-        object.__setattr__(self, "sample_time", positive("sample_time", _number("sample_time", sample_time)))
+        own["delay"], own["variance"] = int(delay), _number("variance", variance)
+        own["sample_time"] = positive("sample_time", _number("sample_time", sample_time))
 
     @property
     def gain(self) -> float | None:
         """Static gain, or None for an integrator."""
-        if abs(self.a.sum()) <= INTEGRATOR_TOLERANCE * np.abs(self.a).sum():
+        a = self.a.tolist()
+        if abs(sum(a)) <= INTEGRATOR_TOLERANCE * sum(map(abs, a)):
             return None
-        return float(self.b.sum() / self.a.sum())
+        return float(sum(self.b.tolist()) / sum(a))
 
     @property
     def delayed_b(self) -> Vector:

@@ -1,5 +1,6 @@
 """Polynomials in the backward shift q, lowest power first. A "root" is a value of z = 1 / q."""
 
+import math
 from decimal import Decimal, localcontext
 
 import numpy as np
@@ -43,6 +44,42 @@ def at_one(polynomial: Vector) -> float:
 
 def roots(polynomial: Vector) -> Complex:
     return np.roots(polynomial).astype(np.complex128)
+
+
+@lean_kernel
+def cubic_roots(b: float, c: float, d: float) -> tuple[complex, complex, complex]:
+    """Of 1 + b q + c q^2 + d q^3. Newton's method finds a real one, from the side on which it cannot miss."""
+    real, linear, constant = 0.0, b, c
+    if d:
+        bend = -b / 3
+        value, slope = ((bend + b) * bend + c) * bend + d, c + b * bend
+        side = math.copysign(1, value)
+        # No root is further from the point of inflection than this.
+        following = bend - side * 1.33 * max(abs(value) ** (1 / 3), math.sqrt(max(-slope, 0.0)))
+        while True:
+            real, linear = following, following + b
+            constant = linear * real + c
+            following = real - (constant * real + d) / ((real + linear) * real + constant)
+            if not 0 < side * (following - real) < math.inf:
+                break
+        # Dividing out a large root is accurate only from the other end.
+        if abs(real) ** 3 > abs(d):
+            constant = -d / real
+            linear = (constant - c) / real
+    discriminant = linear * linear / 4 - constant
+    spread = math.sqrt(abs(discriminant))
+    if discriminant < 0:
+        return complex(real), complex(-linear / 2, spread), complex(-linear / 2, -spread)
+    larger = -linear / 2 - math.copysign(spread, linear)
+    return complex(real), complex(larger), complex(constant / larger if larger else 0.0)
+
+
+def nonzero_roots(coefficients: list[float]) -> list[complex]:
+    """Up to the third degree this is many times as fast as `roots`."""
+    if len(coefficients) <= 4 and coefficients[0]:
+        tail = [each / coefficients[0] for each in coefficients[1:]]
+        return [root for root in cubic_roots(*(*tail, 0.0, 0.0, 0.0)[:3]) if root]
+    return [root for root in roots(np.array(coefficients)).tolist() if root]
 
 
 def from_roots(values: ArrayLike) -> Vector:

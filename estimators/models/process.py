@@ -6,6 +6,7 @@ Times are in samples. The six numbers cover dead time, high order, integration (
 inverse response and oscillation, and unlike polynomial coefficients each can move on its own.
 """
 
+import cmath
 import math
 from typing import NamedTuple, Self
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from estimators.jit import Vector, kernel, lean_kernel
 from estimators.models.model import Model
+from estimators.models.polynomials import nonzero_roots
 
 # Below these, in samples, a lag cannot be told from none.
 SHORTEST_LAG, SHORTEST_PERIOD = 0.15, 0.15
@@ -45,16 +47,22 @@ def discretise(process: Vector, a: Vector, b: Vector) -> int:
 @kernel
 def subtract_response(a: Vector, b: Vector, delay: int, u: Vector, v: Vector) -> None:
     """Take from `v` the response to `u`, from rest under u[0]."""
-    response = np.zeros(len(u) + len(a))
+    response = np.zeros(len(u))
+    for i in range(len(b)):
+        late, share, rest = response[delay + i :], b[i], u[0] if len(u) else 0.0
+        for t in range(len(late)):
+            late[t] += share * (u[t] - rest)
+    # The last three outputs stay in registers, and the newest is used last, since each sample waits for it.
+    a1, a2, a3 = a[1] if len(a) > 1 else 0.0, a[2] if len(a) > 2 else 0.0, a[3] if len(a) > 3 else 0.0
+    first = second = third = 0.0
     for t in range(len(u)):
-        total = 0.0
-        for i in range(min(len(b), t - delay + 1)):
-            total += b[i] * (u[t - delay - i] - u[0])
-        at = t + len(a)
-        for i in range(1, len(a)):
-            total -= a[i] * response[at - i]
-        response[at] = total
-        v[t] -= total
+        total = response[t]
+        if len(a) > 4:
+            for i in range(4, min(len(a), t + 1)):
+                total -= a[i] * response[t - i]
+        first, second, third = total - a3 * third - a2 * second - a1 * first, first, second
+        response[t] = first
+        v[t] -= first
 
 
 @kernel
@@ -80,8 +88,8 @@ class Process(NamedTuple):
     @classmethod
     def resembling(cls, model: Model) -> Self:
         """A process with the model's gain, slowest poles and mean delay."""
-        poles = sorted(np.roots(model.a), key=abs, reverse=True)
-        rates = [complex(-np.log(complex(pole))) for pole in poles if abs(pole) > 0.05 and pole.real > -0.3]
+        poles = sorted(nonzero_roots(model.a.tolist()), key=abs, reverse=True)
+        rates = [-cmath.log(pole) for pole in poles if abs(pole) > 0.05 and pole.real > -0.3]
         real = [max(rate.real, 1 / LONGEST_LAG) for rate in rates if rate.imag == 0]
         pairs = [rate for rate in rates if 0 < rate.imag < 3]
         lag = 1 / real.pop(0) if real else SHORTEST_LAG
@@ -91,16 +99,16 @@ class Process(NamedTuple):
             fast, faster = [*real, 1 / SHORTEST_PERIOD, 1 / SHORTEST_PERIOD][:2]
             period = 1 / math.sqrt(fast * faster)
             damping = period * (fast + faster) / 2
-        # A real zero beyond 1 is an inverse response.
-        lead = -sum(
-            float(z.real / (z.real - 1)) for z in np.roots(model.b) if z.imag == 0 and z.real > 1 + 1e-6
-        )
+        # A real zero beyond 1 is an inverse response. There is none unless B changes sign.
+        b = model.b.tolist()
+        zeros = nonzero_roots(b) if min(b) < 0 < max(b) else []
+        lead = -sum(z.real / (z.real - 1) for z in zeros if z.imag == 0 and z.real > 1 + 1e-6)
         shape = cls(1.0, lag, period, damping, lead)
         # Match size and phase at a frequency low enough to stand for zero, yet finite for an integrator.
         slow = 0.3 / (model.delay + len(model.b) + shape.span)
         ratio = frequency_response(model, slow) / frequency_response(shape.model(), slow)
         gain = math.copysign(abs(ratio), ratio.real)
-        late = -float(np.angle(ratio * gain)) / slow
+        late = -cmath.phase(ratio * gain) / slow
         delay = max(late, model.delay - 1.0, 0.0)
         return cls(gain, lag, period, damping, lead + delay - late, delay)
 
@@ -173,6 +181,9 @@ def time_scale(processes: list[list[Process]], commands: int) -> int:
 
 def frequency_response(model: Model, frequency: float) -> complex:
     """B/A with its delay, at `frequency` in radians a sample."""
-    b = model.delayed_b
-    shifts = np.exp(-1j * frequency * np.arange(max(len(b), len(model.a))))
-    return complex((b @ shifts[: len(b)]) / (model.a @ shifts[: len(model.a)]))
+    shift, b, a = cmath.rect(1, -frequency), 0j, 0j
+    for coefficient in reversed(model.b.tolist()):
+        b = b * shift + coefficient
+    for coefficient in reversed(model.a.tolist()):
+        a = a * shift + coefficient
+    return cmath.rect(1, -frequency * model.delay) * b / a if a else complex(math.inf, math.nan)

@@ -8,9 +8,8 @@ import math
 
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
 from estimators.recursive import load_filter
-from estimators.recursive.load_filter import BREAK_THRESHOLD, ONSET
+from estimators.recursive.load_filter import BREAK_THRESHOLD, ONSET, ORDER, Covariance, State
 
-ORDER = 3
 FIRST_TAP = 1 + ORDER
 # A row of `channels`: the input's first value, the scale that gives 1/A0 unit strength, A0's tail, and B0.
 REST, SCALE, A0, B0 = 0, 1, 2, 2 + ORDER
@@ -29,6 +28,28 @@ EXCITATION = 1.0
 MEMORY = 32.0
 # Response times over which the innovations' variance is taken.
 EXCESS_SPAN = 1.5
+
+
+@lean_kernel
+def _state(rows: Matrix, i: int) -> State:
+    return rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3]
+
+
+@lean_kernel
+def _put_state(rows: Matrix, i: int, state: State) -> None:
+    rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = state
+
+
+@lean_kernel
+def _covariance(load: Matrix) -> Covariance:
+    rows = load[COVARIANCE:]
+    return _state(rows, 0), _state(rows, 1), _state(rows, 2), _state(rows, 3)
+
+
+@lean_kernel
+def _put_covariance(load: Matrix, covariance: Covariance) -> None:
+    for i in range(ORDER + 1):
+        _put_state(load, COVARIANCE + i, covariance[i])
 
 
 @lean_kernel
@@ -97,21 +118,23 @@ def _whiten(
     raw: Vector, weights: Vector, load: Matrix, states: Matrix, queue: Matrix, status: Vector
 ) -> bool:
     """Put every column through the load filter, into the queue. True if its oldest row is due."""
-    p, row, error = load[COVARIANCE:], queue[int(status[QUEUED]) % len(queue)], 0.0
+    p, row, error = _covariance(load), queue[int(status[QUEUED]) % len(queue)], 0.0
     for k in range(len(raw)):
         row[k] = raw[k] - states[k, 0]
         error += weights[k] * row[k]
-    if not status[LOST] and _is_break(error, 1.0 + max(p[0, 0], 0.0), status):
+    if not status[LOST] and _is_break(error, 1.0 + max(p[0][0], 0.0), status):
         status[LOST], status[EARLIER_BREAK], status[LAST_BREAK] = 1.0, status[LAST_BREAK], status[NOW]
     if not (status[LOST] or status[FINDING]):
         status[INNOVATION] = error
     if status[LOST]:
-        load_filter.forget(p)
+        p = load_filter.unknown(ORDER)
         status[LOST], status[FINDING], status[SMOOTHED], status[QUEUED] = 0.0, ORDER + 1, 0.0, 0.0
-    shrink = 1 / math.sqrt(load_filter.absorb(p, load[GAIN]))
+    p, gain, variance = load_filter.absorb(p)
+    _put_covariance(load, p)
+    _put_state(load, GAIN, gain)
+    shrink = 1 / math.sqrt(variance)
     for k in range(len(raw)):
-        for i in range(ORDER + 1):
-            states[k, i] += load[GAIN, i] * row[k]
+        _put_state(states, k, load_filter.corrected(_state(states, k), gain, row[k]))
         row[k] *= shrink
     if status[FINDING]:
         status[FINDING] -= 1
@@ -138,7 +161,7 @@ def advance(
 ) -> None:
     """`u` has a column for each entry of `y`. NaN is a missing reading, and infinity a gap."""
     mask, last = lines.shape[1] - 1, len(raw) - 1
-    a, b = load[LOAD_A, :ORDER], load[LOAD_B, :ORDER]
+    path = _state(load, LOAD_A)[:3], _state(load, LOAD_B)[:3]
     for t in range(len(y)):
         now = int(status[NOW])
         nominal = _regressor(channels, edges, lines, shares, now, raw)
@@ -167,7 +190,7 @@ def advance(
                 shares[j, 1],
             )
         for k in range(len(raw)):
-            load_filter.advance(states[k], a, b)
+            _put_state(states, k, load_filter.advance(_state(states, k), path))
         if not status[LOST]:
-            load_filter.propagate(load[COVARIANCE:], a, b, status[DRIFT])
+            _put_covariance(load, load_filter.propagate(_covariance(load), path, status[DRIFT]))
         status[NOW] += 1

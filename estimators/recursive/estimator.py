@@ -1,14 +1,15 @@
 """The verbs that every on-line estimator has."""
 
-import struct
 from collections.abc import Callable
+from functools import cache
+from types import FunctionType
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.checks import columns, positive, same_length
-from estimators.jit import Array, bind
+from estimators.jit import Array, bind_pinned, lean_kernel
 from estimators.models.model import Model
 from estimators.models.model_matrix import ModelMatrix
 from estimators.recursive import _history
@@ -16,7 +17,21 @@ from estimators.recursive import _history
 SNAPSHOT_VERSION = 1
 
 _new_tuple = tuple.__new__
-_three_floats = struct.Struct("3d").unpack
+_advance: Any = None
+"""In each copy of `_one_row`, a method's kernel."""
+
+
+def _one_row(arguments: tuple[Array, ...], y: float, u: float) -> tuple[float, float, float]:
+    row, out = arguments[0], arguments[1]
+    row[0, 0], row[0, 1] = y, u
+    _advance(*arguments)
+    return out[0, 0], out[0, 1], out[0, 2]
+
+
+@cache
+def _on_floats(kernel: Callable[..., None]) -> Callable[..., Any]:
+    """A copy with its own globals, since numba cannot cache a closure over a kernel."""
+    return lean_kernel(FunctionType(_one_row.__code__, globals() | {"_advance": kernel}))
 
 
 class Innovation(NamedTuple):
@@ -74,19 +89,16 @@ class Recursive:
         self._past = state["past"]
         self._complex = np.iscomplexobj(self._past)
         # For plain floats: a way round numpy and the look-up of types, which cost more than an update.
-        self._direct: tuple[Any, Callable[[], None], memoryview] | None = None
+        self._direct: Callable[[float, float], tuple[float, float, float]] | None = None
         self._row = np.zeros((1, self.outputs + self.inputs), self._past.dtype)
         self._out = np.zeros((1, 2 * self.outputs + 1), self._past.dtype)
         self._arguments = (self._row, self._out, *layout, *state.values())
 
     def update(self, y: ArrayLike, u: ArrayLike = ()) -> Innovation:
         """Learn from one row of a log: y measured, then u applied. A row that is not finite is a gap."""
-        if self._direct is not None and isinstance(y, float) and isinstance(u, float):
-            cells, advance, out_bytes = self._direct
-            cells[0] = y
-            cells[1] = u
-            advance()
-            return _new_tuple(Innovation, _three_floats(out_bytes))
+        direct = self._direct
+        if direct is not None and isinstance(y, float) and isinstance(u, float):
+            return _new_tuple(Innovation, direct(y, u))
         return self._update(y, u)
 
     def _update(self, y: ArrayLike, u: ArrayLike) -> Innovation:
@@ -95,7 +107,7 @@ class Recursive:
         row[0, self.outputs :] = self._sample("u", u, self.inputs)
         self._kernel(*self._arguments)
         if self._direct is None and row.shape == (1, 2) and not self._complex:
-            self._direct = (row[0].data, bind(self._kernel, self._arguments), self._out.data)
+            self._direct = bind_pinned(_on_floats(self._kernel), self._arguments, like=(0.0, 0.0))
         if self.outputs == 1:
             error, variance, likelihood = self._out.tolist()[0]
             return Innovation(error, variance.real, likelihood.real)

@@ -4,9 +4,18 @@
 
 Variances are in units of the noise's. A load step, or a gap, is a *break*: the filter forgets its state
 and spends a few samples finding it again. One break explains a load step. A wrong model stays wrong after it.
+
+B/A is of third order at most, in observer form, with the load as the last state. States are tuples, which
+the compiler keeps in registers.
 """
 
-from estimators.jit import Matrix, Vector, lean_kernel
+from estimators.jit import lean_kernel
+
+ORDER = 3
+State = tuple[float, float, float, float]
+Covariance = tuple[State, State, State, State]
+Path = tuple[tuple[float, float, float], tuple[float, float, float]]
+"""A without its leading 1, and B."""
 
 # The variance of a state about which nothing is known.
 UNKNOWN = 1e8
@@ -25,45 +34,64 @@ def smooth(smoothed: float, standardised: float) -> float:
 
 
 @lean_kernel
-def forget(p: Matrix) -> None:
-    for i in range(len(p)):
-        for j in range(len(p)):
-            p[i, j] = UNKNOWN if i == j else 0.0
+def unknown(order: int) -> Covariance:
+    """The covariance after a break. States beyond the path's order stay at zero."""
+    second, third = UNKNOWN * (order > 1), UNKNOWN * (order > 2)
+    return (UNKNOWN, 0.0, 0.0, 0.0), (0.0, second, 0.0, 0.0), (0.0, 0.0, third, 0.0), (0.0, 0.0, 0.0, UNKNOWN)
 
 
 @lean_kernel
-def propagate(p: Matrix, a: Vector, b: Vector, drift: float) -> None:
-    """P <- F P F' + Q in place, for the observer form of B/A with the load as its last state."""
-    n = len(a)
-    for j in range(n + 1):
-        first, load = p[0, j], p[n, j]
-        for i in range(n - 1):
-            p[i, j] = p[i + 1, j] - a[i] * first + b[i] * load
-        p[n - 1, j] = b[n - 1] * load - a[n - 1] * first
-    for j in range(n + 1):
-        first, load = p[j, 0], p[j, n]
-        for i in range(n - 1):
-            p[j, i] = p[j, i + 1] - a[i] * first + b[i] * load
-        p[j, n - 1] = b[n - 1] * load - a[n - 1] * first
-    p[n, n] += drift * drift
+def advance(x: State, path: Path) -> State:
+    """F x."""
+    (a, b), first, load = path, x[0], x[3]
+    return (
+        x[1] + b[0] * load - a[0] * first,
+        x[2] + b[1] * load - a[1] * first,
+        b[2] * load - a[2] * first,
+        load,
+    )
 
 
 @lean_kernel
-def absorb(p: Matrix, gain: Vector) -> float:
-    """Put one reading into P and `gain`; return the innovation's variance."""
-    variance = 1.0 + max(p[0, 0], 0.0)
-    for i in range(len(gain)):
-        gain[i] = p[i, 0] / variance
-    for i in range(len(gain)):
-        for j in range(i + 1):
-            p[i, j] = p[j, i] = p[j, i] - gain[i] * gain[j] * variance
-    return variance
+def corrected(x: State, gain: State, innovation: float) -> State:
+    return (
+        x[0] + gain[0] * innovation,
+        x[1] + gain[1] * innovation,
+        x[2] + gain[2] * innovation,
+        x[3] + gain[3] * innovation,
+    )
 
 
 @lean_kernel
-def advance(x: Vector, a: Vector, b: Vector) -> None:
-    """x <- F x in place."""
-    n, first = len(a), x[0]
-    for i in range(n - 1):
-        x[i] = x[i + 1] - a[i] * first + b[i] * x[n]
-    x[n - 1] = b[n - 1] * x[n] - a[n - 1] * first
+def _mirrored(p: State, q: State, r: State, s: State) -> Covariance:
+    """From the upper triangle of these rows. The compiler drops the work on the lower one."""
+    return p, (p[1], q[1], q[2], q[3]), (p[2], q[2], r[2], r[3]), (p[3], q[3], r[3], s[3])
+
+
+@lean_kernel
+def propagate(covariance: Covariance, path: Path, drift: float) -> Covariance:
+    """F P F' + Q."""
+    p, q = advance(covariance[0], path), advance(covariance[1], path)
+    r, s = advance(covariance[2], path), advance(covariance[3], path)
+    return _mirrored(
+        advance((p[0], q[0], r[0], s[0]), path),
+        advance((p[1], q[1], r[1], s[1]), path),
+        advance((p[2], q[2], r[2], s[2]), path),
+        (0.0, 0.0, 0.0, s[3] + drift * drift),
+    )
+
+
+@lean_kernel
+def absorb(covariance: Covariance) -> tuple[Covariance, State, float]:
+    """The covariance after one reading, the gain, and the innovation's variance."""
+    p, q, r, s = covariance
+    variance = 1.0 + max(p[0], 0.0)
+    share = 1 / variance
+    gain = p[0] * share, p[1] * share, p[2] * share, p[3] * share
+    after = _mirrored(
+        corrected(p, gain, -p[0]),
+        corrected(q, gain, -p[1]),
+        corrected(r, gain, -p[2]),
+        corrected(s, gain, -p[3]),
+    )
+    return after, gain, variance

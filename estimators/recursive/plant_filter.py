@@ -14,6 +14,7 @@ With several inputs each has its own A, and the equation is linearised about the
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,15 +23,16 @@ from estimators.jit import Array, Indices, Matrix, Vector
 from estimators.models.model import Model
 from estimators.models.process import strength
 from estimators.recursive import _plant_filter_kernel as k
-from estimators.recursive._plant_filter_kernel import BOUNDS, COLUMN, FIRST_TAP, ORDER
+from estimators.recursive._plant_filter_kernel import BOUNDS, COLUMN, FIRST_TAP
 from estimators.recursive._plant_filter_kernel import advance as advance_filter
-from estimators.recursive._plant_posterior import LONGEST_B, ChannelLayout, PlantPosterior, solve
-from estimators.recursive.load_filter import ONSET
+from estimators.recursive._plant_posterior import LONGEST_B, PlantPosterior, solve
+from estimators.recursive.load_filter import ONSET, ORDER
 
 __all__ = ["BANDWIDTH", "ORDER", "PlantFilter", "PlantPosterior", "Structure", "advance_filter"]
 
 # Samples that each tap averages, outwards from the nominal delay. Wide ones only have to find a new delay.
 TAP_WIDTHS = (1, 1, 1, 2, 3, 4, 6, 9, 13, 19, 28, 42, 63, 94, 141, 211)
+OFFSETS = [way * offset for offset in accumulate(TAP_WIDTHS, initial=0) for way in (-1, 1)]
 # Response times beyond the nominal delay that the taps reach.
 REACH = 1.5
 # The loop's bandwidth, in radians a response time.
@@ -51,11 +53,11 @@ class Structure(NamedTuple):
 
 def _bounds(nominal: Model, response_time: int) -> list[int]:
     """The delays at which taps begin and end."""
-    size = np.abs(nominal.b)
-    centre = nominal.delay + round(float(size @ np.arange(len(size)) / size.sum())) if size.any() else 1
-    offsets = np.cumsum(TAP_WIDTHS)
-    bounds = np.concatenate((centre - offsets, [centre], centre + offsets))
-    return sorted(set(bounds.clip(1, centre + max(round(REACH * response_time), LONGEST_B)).tolist()))
+    sizes = [abs(each) for each in nominal.b.tolist()]
+    moment = sum(k * size for k, size in enumerate(sizes))
+    centre = nominal.delay + round(moment / sum(sizes)) if any(sizes) else 1
+    last = centre + max(round(REACH * response_time), LONGEST_B)
+    return sorted({1 if (at := centre + each) < 1 else last if at > last else at for each in OFFSETS})
 
 
 @dataclass(eq=False)
@@ -105,9 +107,10 @@ class PlantFilter:
             structure.loaded,
             structure.load_steps,
         )
-        status[[k.LEVEL, k.INNOVATION]], status[[k.LOST, k.EXCESS]] = math.nan, 1
-        status[[k.LAST_BREAK, k.EARLIER_BREAK]] = -math.inf
-        longest = int(edges[:, k.DELAY].max() + channels.shape[1] + REACH * response_time)
+        status[k.LEVEL] = status[k.INNOVATION] = math.nan
+        status[k.LOST] = status[k.EXCESS] = 1
+        status[k.LAST_BREAK] = status[k.EARLIER_BREAK] = -math.inf
+        longest = int(max(edges[:, k.DELAY].tolist()) + channels.shape[1] + REACH * response_time)
         return cls(
             structure,
             channels,
@@ -143,8 +146,8 @@ class PlantFilter:
     @property
     def since_breaks(self) -> tuple[float, float]:
         """Samples since the last break, and since the one before."""
-        now, last, earlier = self.status[[k.NOW, k.LAST_BREAK, k.EARLIER_BREAK]].tolist()
-        return now - last, now - earlier
+        status = self.status.tolist()
+        return status[k.NOW] - status[k.LAST_BREAK], status[k.NOW] - status[k.EARLIER_BREAK]
 
     @property
     def learned(self) -> int:
@@ -159,9 +162,6 @@ class PlantFilter:
 
     def posterior(self) -> PlantPosterior | None:
         """At the most probable delays. None until an input has moved."""
-        structure, layouts = self.structure, []
-        for nominal, channel, edges in zip(structure.nominal, self.channels, self.edges, strict=True):
-            a0, bounds = np.append(1, channel[k.A0 : k.B0]), edges[BOUNDS : BOUNDS + edges[k.TAPS] + 1]
-            layouts.append(ChannelLayout(nominal, a0, channel[k.SCALE], int(edges[COLUMN]), bounds))
-        count = float(self.status[k.WEIGHT])
-        return solve(self.information, count, layouts, structure.noise, BANDWIDTH / structure.response_time)
+        structure, arrays = self.structure, (self.information, self.channels, self.edges)
+        count, bandwidth = self.status.item(k.WEIGHT), BANDWIDTH / structure.response_time
+        return solve(structure.nominal, *arrays, count, structure.noise, bandwidth)

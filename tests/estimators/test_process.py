@@ -82,7 +82,7 @@ def test_the_likelihood_equals_the_batch_gaussian(process):
     autocovariance = (np.correlate(d, d, "full") + np.correlate(b, b, "full"))[4:]
     covariance = toeplitz(np.pad(autocovariance, (0, samples - 9)))
     expected = multivariate_normal(cov=covariance, allow_singular=True).logpdf(np.convolve(v, d, "valid"))
-    log_variance, count = whiten(v, model.a, model.b, drift, 20, np.zeros(samples, bool), 0.0)
+    log_variance, count = whiten(v, model.a, model.b, drift, 20, np.zeros(samples, bool), 0.0, 1.0)
     assert -(v @ v + log_variance + count * np.log(2 * np.pi)) / 2 == pytest.approx(expected, rel=1e-3)
 
 

@@ -10,6 +10,7 @@ from estimators import Model, ModelMatrix
 from estimators.batch.process_likelihood import Flags, Record, Score, score
 from estimators.jit import Matrix, Vector
 from estimators.models.process import Process, frequency_response, loaded_channel, strength, time_scale
+from estimators.models.spectra import factor_of_sum
 
 Source = Literal["recursive", "batch", "file"]
 
@@ -27,11 +28,11 @@ def _with_noise(
     channels: tuple[Model, ...], path: Model, drift: float, noise: float, response_time: int
 ) -> tuple[Model, ...]:
     """Give each channel the C/D that equals sensor noise plus a wandering load through `path`."""
-    d = np.convolve(path.a, [1, -1])
-    b = np.pad(path.b, (0, len(d) - len(path.b))) * drift / strength(path.a, path.b, response_time)
-    spectrum = np.correlate(d, d, "full") + np.correlate(b, b, "full")
-    c = np.real(np.poly(sorted(np.roots(spectrum), key=abs)[: len(d) - 1]))
-    variance = noise**2 * spectrum[len(d) - 1] / (c @ c)
+    a = path.a.tolist()
+    d = np.array([high - low for high, low in zip([*a, 0], [0, *a], strict=True)])
+    b = path.b * (drift / strength(path.a, path.b, response_time))
+    c = factor_of_sum(d, b)
+    variance = noise**2 * (d @ d + b @ b) / (c @ c)
     return tuple(replace(channel, c=c, d=d, variance=variance) for channel in channels)
 
 
@@ -101,8 +102,8 @@ class ModelEstimate:
 
     def strongest(self, frequency: float) -> Vector:
         """For each output, the size of the strongest command's response at `frequency`."""
-        sizes: Vector = np.abs(self.response(frequency))[:, : self.commands].max(axis=1)
-        return sizes
+        rows = (row[: self.commands] for row in self.model.channels)
+        return np.array([max(abs(frequency_response(c, frequency)) for c in row) for row in rows])
 
     def scores(
         self, records: list[Record], noise: Vector, start: int = 0, loads_of: "ModelEstimate | None" = None

@@ -1,7 +1,9 @@
 """The estimator in charge: a Peterka filter for each output, updated with every row of the history."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -58,8 +60,8 @@ class RecursiveEstimator:
             each.arguments(history.earlier_y[i : i + 1], history.earlier_u[:, None])
             for i, each in enumerate(self.filters)
         ]
-        self._updates = [bind(advance_filter, each) for each in self.arguments]
         self._solved: tuple[list[int], list[PlantPosterior | None]] = [], []
+        self._shown: tuple[object, LatestModel | None] = None, None
 
     @classmethod
     def restarted(cls, nominal: ModelEstimate, history: History, since: int, load_steps: bool = True) -> Self:
@@ -72,6 +74,10 @@ class RecursiveEstimator:
             # The newest row's commands are not known yet.
             filters[i].run(y[:-1], u[:, :-1].copy())
         return cls(nominal, filters, history)
+
+    @cached_property
+    def _updates(self) -> list[Callable[[], None]]:
+        return [bind(advance_filter, each) for each in self.arguments]
 
     def update(self) -> None:
         """Learn from the row before the history's newest."""
@@ -114,8 +120,14 @@ class RecursiveEstimator:
 
     def latest(self) -> LatestModel | None:
         """The same model, to be shown. Its noise model is the one that the filters take as known."""
+        posteriors = self._posteriors()
+        if self._shown[0] is not posteriors:
+            self._shown = posteriors, self._model(posteriors)
+        return self._shown[1]
+
+    def _model(self, posteriors: list[PlantPosterior | None]) -> LatestModel | None:
         rows, errors = [], []
-        for posterior, nominal in zip(self._posteriors(), self.nominal.model.channels, strict=True):
+        for posterior, nominal in zip(posteriors, self.nominal.model.channels, strict=True):
             if posterior is None:
                 return None
             pairs = zip(nominal, posterior.channels, strict=True)

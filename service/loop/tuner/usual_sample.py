@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from controllers.state_space.regulator import TRAJECTORY, WANTED
-from estimators.jit import Matrix, Vector, bind, lean_kernel
+from estimators.jit import Matrix, Vector, bind_pinned, lean_kernel
 from estimators.recursive.plant_filter import advance_filter
 from service.loop.tuner import conditioning, control_step
 from service.loop.tuner.active_controller import ActiveController
@@ -34,6 +34,18 @@ class Sample:
         """Takes the readings, the inputs and the setpoints, as one run of numbers."""
 
 
+Vectors = tuple[Vector, Vector, Vector]
+Parts = tuple[
+    Vectors,  # the sample
+    Vectors,  # the hold on the disturbances
+    tuple[Matrix, Matrix, Vector, Vector, Vector, int],  # the history
+    tuple[Any, ...],  # the estimator
+    ControlArrays,
+    Vector,  # the swings that are tolerated
+    Vectors,  # the output conditioning
+]
+
+
 @lean_kernel
 def _copy(source: Vector, target: Vector) -> None:
     for j in range(len(target)):
@@ -42,13 +54,7 @@ def _copy(source: Vector, target: Vector) -> None:
 
 @lean_kernel
 def _advance(
-    sample: tuple[Vector, Vector, Vector],
-    disturbances: tuple[Vector, Vector, Vector],
-    history: tuple[Matrix, Matrix, Vector, Vector, Vector, int],
-    estimator: tuple[Any, ...],
-    law: ControlArrays,
-    tolerated: Vector,
-    output: tuple[Matrix, Vector, Vector],
+    parts: Parts,
     after_gap: bool,
     use: int,
     decimation: int,
@@ -57,7 +63,7 @@ def _advance(
     explained_at: int,
 ) -> tuple[int, int]:
     """Returns how many earlier readings proved to be spikes, and the oscillation monitor's verdict."""
-    (y, inputs, setpoint), (sent, target, rates) = sample, output
+    (y, inputs, setpoint), disturbances, history, estimator, law, tolerated, (sent, target, rates) = parts
     spikes, severity = 0, NO_ALARM
     if after_gap:
         conditioning.take_over(sent, inputs)
@@ -94,10 +100,10 @@ class UsualSample:
         if not (controller and estimator) or controller.polynomial or controller.predictive:
             return
         if len(estimator.filters) == 1 and not tuner.learner.named:
-            arguments = (
+            parts = (
                 (sample.y, sample.inputs, sample.setpoint),
                 (held.shift, held.last, held.missing),
                 *(tuner.history.arrays, estimator.arguments[0], controller.arrays, self.tolerated),
                 (tuner.conditioning.state, tuner.target, rates),
             )
-            self.advance = bind(_advance, arguments, like=(True, 0, 0, 0, 0, 0))
+            self.advance = bind_pinned(_advance, parts, like=(True, 0, 0, 0, 0, 0))

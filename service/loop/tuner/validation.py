@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from operator import sub
 
 import numpy as np
 
 from estimators import ModelMatrix
 from estimators.batch.process_likelihood import Record
-from estimators.models.process import loaded_channel
+from estimators.models.process import frequency_response, loaded_channel
 from estimators.recursive.plant_filter import BANDWIDTH
 from service.loop.tuner.history import History
 from service.loop.tuner.model_estimate import ModelEstimate
@@ -39,6 +40,7 @@ FREQUENCIES = (0.3, 1.5, 4.0)
 # An estimator's own model is used up to this many times the error variance of the best one known. A user who
 # names an estimator wants its model.
 NAMED_EXCESS, OWN_EXCESS = 2.0, 1.25
+TINY = 1e-12
 
 
 @dataclass(eq=False)
@@ -127,9 +129,10 @@ def _without_effect(estimate: ModelEstimate) -> ModelEstimate:
 def difference(candidate: ModelEstimate, present: ModelEstimate, inputs: int | None = None) -> float:
     """The largest change of a response within the loop's bandwidth, as a share of its output's largest."""
     largest = 0.0
-    for frequency in np.array(FREQUENCIES) / present.response_time:
-        old, new = present.response(frequency)[:, :inputs], candidate.response(frequency)[:, :inputs]
-        largest = max(largest, float((np.abs(new - old).max(axis=1) / np.abs(old).max(axis=1)).max()))
+    for olds, news in zip(present.model.channels, candidate.model.channels, strict=True):
+        for frequency in (each / present.response_time for each in FREQUENCIES):
+            old, new = ([frequency_response(c, frequency) for c in row[:inputs]] for row in (olds, news))
+            largest = max(largest, max(map(abs, map(sub, new, old))) / max(*map(abs, old), TINY))
     return largest
 
 
@@ -162,8 +165,11 @@ def threshold(candidate: ModelEstimate, present: ModelEstimate | None) -> float:
 
 def orientation(estimate: ModelEstimate) -> float:
     """The sign of the static gain, or of its determinant. Integral action with the wrong one runs away."""
-    gains = np.array([[process.gain for process in row[: estimate.commands]] for row in estimate.processes])
-    return float(np.sign(np.linalg.det(gains))) if len(gains) == estimate.commands else 0.0
+    gains = [[process.gain for process in row[: estimate.commands]] for row in estimate.processes]
+    if len(gains) != estimate.commands:
+        return 0.0
+    determinant = gains[0][0] if len(gains) == 1 else np.linalg.det(gains)
+    return float(determinant > 0) - float(determinant < 0)
 
 
 def _dead_time(estimate: ModelEstimate) -> float:

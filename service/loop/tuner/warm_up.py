@@ -7,6 +7,7 @@ import numpy as np
 from estimators import Model, ModelMatrix
 from service.config.tuning import TuningSettings
 from service.loop.tuner.history import History
+from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.tuner import SelfTuner
 
@@ -35,6 +36,7 @@ def warm_up(setup: Setup) -> None:
     for _ in range(2):
         tuner.control(y, inputs, y)
     model = ModelMatrix(tuple(tuple(lag.rescaled(gain, 1) for gain in row) for row in gains))
+    ModelEstimate.given(model, setup.commands, 1.0).with_noise_model()
     # The default law stands in for a named one that refuses a model.
     for controller in {setup.controller, None}:
         tuner = SelfTuner(replace(toy, model=model, controller=controller))

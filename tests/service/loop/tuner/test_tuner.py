@@ -76,7 +76,7 @@ def drifting(trial):
 
 
 def in_stages(monkeypatch):
-    monkeypatch.setattr(usual_sample, "bind", lambda *_, **__: None)
+    monkeypatch.setattr(usual_sample, "bind_pinned", lambda *_, **__: None)
 
 
 @pytest.mark.parametrize("plant", [[[LAG]], [[LAG, LAG.changed(0.5, 1)]], [[LAG.changed(1, 12)]]])
@@ -91,8 +91,8 @@ def test_the_usual_sample_is_the_same_as_its_stages(plant, monkeypatch):
             sent += trial.run(40, learn=k != 7)[1].tolist()
         return sent, trial.tuner.spikes, trial.tuner.learner.estimator.filters[0].information.tolist()
 
-    calls, bind = [], usual_sample.bind
-    monkeypatch.setattr(usual_sample, "bind", lambda *a, **k: calls.append(1) or bind(*a, **k))
+    calls, bind = [], usual_sample.bind_pinned
+    monkeypatch.setattr(usual_sample, "bind_pinned", lambda *a, **k: calls.append(1) or bind(*a, **k))
     usual = commands()
     in_stages(monkeypatch)
     assert calls

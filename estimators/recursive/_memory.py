@@ -89,7 +89,7 @@ def learn(block: Array, rule: Vector, factor: float, leverage: float, index: int
 
 @lean_kernel
 def _learn_in_direction(block: Array, factor: float, leverage: float, ceiling: float) -> None:
-    """Kulhavy (1987): the ordinary step for the parameters, but weight f - (1 - f) / leverage in P."""
+    """As in Young: the ordinary step for the parameters, but weight f - (1 - f) / leverage in P."""
     n = block.shape[1]
     last = n - 1
     error = block[n + RESIDUALS, last]

@@ -84,7 +84,7 @@ class Actuator(Stateful):
         """What was applied since the last sample; NaN if unknown, which is only while not driving."""
         reported = self.reported
         if reported.value != reported.value or now - reported.changed > self._readback_timeout:
-            applied = self.in_force
+            applied = self.in_force if self._min_change else self.command
         else:
             averaged = self._averaged and self.inner is None
             applied = reported.take_mean(now) if averaged else reported.value
@@ -136,7 +136,7 @@ class Actuator(Stateful):
 
     def drive(self, now: float, command: float, urgent: bool = False) -> float | None:
         """Decide on `command`; return the value to send now, if any."""
-        self.command = value = self.clip(command)
+        self.command = value = command if self.low <= command <= self.high else self.clip(command)
         if self._min_change and not urgent and self._is_too_small(value):
             # With no `repeat`, only a readback can tell that a message was lost.
             if now < self._repeat_due and self.mismatches != MISMATCH_SAMPLES:

@@ -37,12 +37,13 @@ class NoEffectMonitor(Stateful):
 
     def track_baseline(self, y: float, command: float, window: float) -> None:
         """One sample with nothing to watch."""
-        usual, level = self.baseline
-        self.baseline = (
-            [command, y]
-            if isnan(usual)
-            else [usual + (command - usual) / window, level + (y - level) / window]
-        )
+        baseline = self.baseline
+        usual, level = baseline
+        if usual != usual:
+            self.baseline = [command, y]
+        else:
+            baseline[0] = usual + (command - usual) / window
+            baseline[1] = level + (y - level) / window
         if self.age:
             self.reset()
 

@@ -20,12 +20,27 @@ from service.loop.tuner import SelfTuner
 
 
 class LoopParts(Stateful):
+    # Python finds attributes and methods more slowly once a dictionary has to hold over thirty.
+    __slots__ = (
+        "actuators",
+        "disturbances",
+        "event_log",
+        "interlock",
+        "measurements",
+        "operator",
+        "protection",
+        "sensors",
+        "setpoints",
+        "strategy",
+    )
+
     def __init__(self, name: str, settings: LoopSettings, model: ModelMatrix | None = None) -> None:
         self.name, self.settings, self.given_model = name, settings, model
         self.sample_time = period = settings.sample_time
         self.clocked = settings.trigger == "clock"
         self.measurements = [Sensor(each, period, "measurement") for each in settings.measurement]
         self.disturbances = [Sensor(each, period, "disturbance") for each in settings.disturbance]
+        self._single = len(self.measurements) == 1
         self.sensors = self.measurements + self.disturbances
         self.actuators = [Actuator(i, each, period, self.clocked) for i, each in enumerate(settings.command)]
         self._timed = any(actuator.timed for actuator in self.actuators)

@@ -36,6 +36,7 @@ class Protection(Stateful):
     ) -> None:
         self._settings, self._sensors, self._actuators = settings, sensors, actuators
         self._interlock, self._event_log = interlock, event_log
+        self._numbered = list(enumerate(sensors))
         self._safe = safe_commands(settings).tolist()
         predictive = settings.controller is not None and settings.controller.kind == "predictive"
         self._soft = soft_limits(settings).tolist() if predictive else None
@@ -57,7 +58,9 @@ class Protection(Stateful):
             actions = [Action(0, 1.0 if settings.tuning.sign == "positive" else -1.0)]
         self.actions = actions if all(each.gain for each in actions) else []
         self._has_model = model is not None and bool(self.actions)
-        self._windows = [least_wait(each) for each in self.actions]
+        self._baselines = [
+            (j, self.monitors[j], each.output, least_wait(each)) for j, each in enumerate(self.actions)
+        ]
 
     def headroom(self, command: int) -> float:
         """How far the command could still go from its recent mean, away from its safe value."""
@@ -66,8 +69,23 @@ class Protection(Stateful):
     def limit(self, setpoint: list[float], wanted: list[float], waiting: bool = False) -> list[float]:
         """One sample in `auto`: the scaled commands to send in place of `wanted`. A program that is `waiting`
         keeps the error small, however far behind the plant is."""
-        if not waiting and self._is_on_setpoint(setpoint, wanted):
-            return wanted
+        if waiting:
+            return self._review(setpoint, wanted, waiting)
+        for i, sensor in self._numbered:
+            if not abs((sensor.value - sensor.low) / sensor.span - setpoint[i]) < ON_SETPOINT:
+                self.on_setpoint = False
+                return self._review(setpoint, wanted, waiting)
+        if self.guarding or self.alarm or not self._has_model or self._soft:
+            return self._review(setpoint, wanted, waiting)
+        # The usual sample, on which there is nothing to do but note the commands.
+        if not self.on_setpoint:
+            self.on_setpoint = True
+            self.guard.forget()
+        for j, monitor, output, window in self._baselines:
+            monitor.track_baseline(setpoint[output], wanted[j], window)
+        return wanted
+
+    def _review(self, setpoint: list[float], wanted: list[float], waiting: bool) -> list[float]:
         y, last = self._signals()
         if self._soft:
             setpoint = [min(max(w, low), high) for w, (low, high) in zip(setpoint, self._soft, strict=True)]
@@ -81,21 +99,6 @@ class Protection(Stateful):
             self._report_guard(y, setpoint, wanted, commands)
         self._monitor(y, setpoint, last, commands, waiting)
         return commands
-
-    def _is_on_setpoint(self, setpoint: list[float], commands: list[float]) -> bool:
-        """The usual sample, on which there is nothing to do but note the commands."""
-        for i, sensor in enumerate(self._sensors):
-            if not abs((sensor.value - sensor.low) / sensor.span - setpoint[i]) < ON_SETPOINT:
-                self.on_setpoint = False
-                return False
-        if self.guarding or self.alarm or not self._has_model or self._soft:
-            return False
-        if not self.on_setpoint:
-            self.on_setpoint = True
-            self.guard.forget()
-        for j, monitor in enumerate(self.monitors):
-            monitor.track_baseline(setpoint[self.actions[j].output], commands[j], self._windows[j])
-        return True
 
     def follow(self, setpoint: list[float]) -> None:
         """One sample in which the controller has no say."""
@@ -113,8 +116,12 @@ class Protection(Stateful):
             self._clear_alarm("The loop is no longer in control.")
 
     def _signals(self) -> tuple[list[float], list[float]]:
-        y = [(each.value - each.low) / each.span for each in self._sensors]
-        return y, [(each.last - each.low) / each.span for each in self._actuators]
+        y, last = [], []
+        for sensor in self._sensors:
+            y.append((sensor.value - sensor.low) / sensor.span)
+        for actuator in self._actuators:
+            last.append((actuator.last - actuator.low) / actuator.span)
+        return y, last
 
     def _report_guard(
         self, y: list[float], setpoint: list[float], wanted: list[float], commands: list[float]

@@ -26,17 +26,20 @@ class SampledLoop(LoopParts):
         sensor = self.sensors[reading[0]]
         if refusal := sensor.read(now, reading):
             self.event_log.refuse(now, refusal, f"The {sensor.label}, {reading.value:g}, {REFUSALS[refusal]}")
-        complete = not (self.clocked or refusal) and sensor.measured
-        if complete:
-            for each in self.measurements:
-                complete = complete and each.fresh
-        usual = not (refusal or self.interlock.engaged or self._timed)
-        if usual and sensor.trip_low <= sensor.value <= sensor.trip_high:
-            # Nothing has become due sooner, so the deadline stands.
-            return self._sample(now) if complete and self.linked else ()
+            complete = False
+        else:
+            complete = sensor.measured and not self.clocked and (self._single or self._all_fresh())
+            if sensor.trip_low <= sensor.value <= sensor.trip_high and not (
+                self.interlock.engaged or self._timed
+            ):
+                # Nothing has become due sooner, so the deadline stands.
+                return self._sample(now) if complete and self.linked else ()
         commands = self._review(now, sampling=complete)
         self._schedule()
         return commands
+
+    def _all_fresh(self) -> bool:
+        return all(each.fresh for each in self.measurements)
 
     def _review(self, now: float, sampling: bool = False) -> Sequence[Command]:
         """Look at the interlocks, and sample if it is time. A new danger does not wait for a sample."""
@@ -94,15 +97,18 @@ class SampledLoop(LoopParts):
         return missed
 
     def _tune(self, now: float, y: list[float], learn: bool, missed: int) -> Sequence[Command]:
-        operator, strategy, driving = self.operator, self.strategy, self.driving
+        operator = self.operator
+        strategy = self.strategy
         tuner = self._plain_tuner or strategy.tuner
-        applied, cascade_open = self._plant_inputs(now, driving), False
+        in_auto = operator.mode == "auto" and self.owner is None
+        applied = self._plant_inputs(now, in_auto or self.driving)
         if self.cascaded:
             inner = {actuator.inner for actuator in self.actuators}
             cascade_open = "open" in inner or "commissioning" in inner
+            in_auto = in_auto and not cascade_open
             # An inner loop that does not follow is not the plant that the outer model is of.
             learn = learn and not cascade_open and not ("limited" in inner and tuner.model is not None)
-        if not driving or operator.mode != "auto" or cascade_open or self.interlock.engaged:
+        if not in_auto or self.interlock.engaged:
             self._watch(y, applied, learn, missed)
             return self._without_control(now)
         present, ahead, guarded = self.setpoints.next(tuner)
@@ -112,7 +118,7 @@ class SampledLoop(LoopParts):
             asked = self._make_up(missed, y, applied, present, ahead, learn)
             news = strategy.events or strategy.tuner.supervisor.estimate is not self._estimate
         elif tuner is self._plain_tuner:
-            asked = tuner.control(y, applied, ahead, learn).tolist()
+            asked = tuner.step(y, applied, ahead, learn)
             news = tuner.events or tuner.supervisor.estimate is not self._estimate
         else:
             asked = strategy.control(np.array(y), np.array(applied), present, np.array(ahead), learn).tolist()
@@ -184,12 +190,16 @@ class SampledLoop(LoopParts):
             scaled.append((actuator.measure(now, driving) - actuator.low) / actuator.span)
             if actuator.mismatches == MISMATCH_SAMPLES:
                 self.event_log.add("actuator_astray", f"The {actuator.label} is not being applied as sent.")
+        if self.disturbances:
+            scaled += self._disturbances(now)
+        return self.changeover.signed(scaled) if self.changeover else scaled
+
+    def _disturbances(self, now: float) -> list[float]:
+        scaled = []
         for sensor in self.disturbances:
             review_loss(now, sensor, self.event_log, "disturbance")
-            scaled.append(
-                (sensor.value - sensor.low) / sensor.span if sensor.usable and not sensor.lost else nan
-            )
-        return self.changeover.signed(scaled) if self.changeover else scaled
+            scaled.append((sensor.value - sensor.low) / sensor.span if sensor.usable else nan)
+        return scaled
 
     def _take_tuner_events(self) -> None:
         strategy = self.strategy

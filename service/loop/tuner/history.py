@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from estimators.batch.process_likelihood import Record
-from estimators.jit import Matrix, Vector, kernel, lean_kernel
+from estimators.jit import Matrix, Vector, bind, kernel, lean_kernel
 from estimators.recursive.load_filter import FINEST_NOISE
 from service.loop.tuner.noise import is_spike, sensor_noise
 
@@ -114,15 +114,13 @@ def _means(rows: Matrix, first: int, count: int, start: int, stop: int) -> Vecto
     return means
 
 
-@kernel
-def _spans(rows: Matrix, count: int, start: int, stop: int) -> Vector:
-    spans = np.zeros(count)
-    for i in range(count):
+@lean_kernel
+def _spans(rows: Matrix, spans: Vector, length: int, count: int) -> None:
+    for i in range(len(spans)):
         low, high = math.inf, -math.inf
-        for t in range(start, stop):
-            low, high = min(low, rows[i, t]), max(high, rows[i, t])
-            spans[i] = high - low
-    return spans
+        for value in rows[i, max(length - count, 0) : length]:
+            low, high = value if value < low else low, value if value > high else high
+        spans[i] = max(high - low, 0.0)
 
 
 @dataclass(eq=False)
@@ -154,6 +152,8 @@ class History:
         self.earlier_y, self.earlier_u = self.edge[EARLIER, :outputs], self.edge[EARLIER, outputs:]
         self.arrays = self.edge, self.rows, self.noise, self.explained, _SCRATCH, self.commands
         """The first arguments of `record`."""
+        self._spans: Vector = np.zeros(len(self.held))
+        self._measure_spans = bind(_spans, (self.rows, self._spans), like=(0, 0))
 
     @classmethod
     def empty(cls, outputs: int, commands: int, inputs: int, decimation: int = 1) -> Self:
@@ -186,7 +186,8 @@ class History:
 
     def spans(self, rows: int) -> Vector:
         """How far each output, and then each input, has ranged in the last `rows` rows."""
-        return _spans(self.rows, len(self.held), max(self.length - rows, 0), self.length)
+        self._measure_spans(self.length, rows)
+        return self._spans.copy()
 
     def gap(self, refill: int) -> None:
         """The next `refill` rows depend on inputs that were not recorded."""
@@ -201,13 +202,13 @@ class History:
 
     def count(self, learn: bool) -> int:
         """Make room for one sample, and say what `record` is to do with it."""
-        if self.collected + 1 < self.decimation:
-            self.collected += 1
-            return COLLECT
+        if self.decimation > 1:
+            self.collected = (self.collected + 1) % self.decimation
+            if self.collected:
+                return COLLECT
         if self.length == CAPACITY:
             self.length -= CAPACITY // 8
             self.rows[:, : self.length] = self.rows[:, -self.length :]
-        self.collected = 0
         self.length += 1
         self.now += 1
         self.unbroken += 1

@@ -22,7 +22,8 @@ IRREGULAR = 2.5
 # Response times. The loop cannot make a longer half cycle than this.
 SLOWEST_SWING = 4
 # Verdicts, in rising order.
-NO_ALARM, STEADY, GROWING, WILD = range(4)
+VERDICTS = 4
+NO_ALARM, STEADY, GROWING, WILD = range(VERDICTS)
 # The columns of an oscillation's state.
 SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM, LAST_AGE = range(9)
 

@@ -1,6 +1,7 @@
 """The one owner of the model in service: puts models and designs into service, and takes them out again."""
 
 from dataclasses import dataclass, field, replace
+from operator import truediv
 from typing import Self
 
 import numpy as np
@@ -221,6 +222,11 @@ class Supervisor:
         elif self.redesign is None and history.now % self._review_interval(estimate) == 0:
             self._review(estimate, controller, history, excitation)
 
+    def next_review(self, now: int) -> int:
+        """The next row at which `watch` has work even without an oscillation."""
+        interval = self._review_interval(self.estimate) if self.estimate else 1
+        return now + interval - now % interval
+
     def _review_interval(self, estimate: ModelEstimate) -> int:
         """A model on trial may be wrong about the plant's pace too."""
         if self.on_trial and self.previous:
@@ -259,7 +265,8 @@ class Supervisor:
         history: History,
         excitation: ExcitationMonitor,
     ) -> None:
-        self.tolerated *= TOLERANCE_KEPT
+        if any(self.tolerated.tolist()):
+            self.tolerated *= TOLERANCE_KEPT
         if excitation.excited and self._previous_leads_by(history) > REGRET:
             self.roll_back("it has predicted better than the new one", history)
         elif self.on_trial and history.now > self.adopted_at + TRIAL * estimate.response_time:
@@ -275,5 +282,5 @@ class Supervisor:
 
 
 def _has_changed(noise: Vector, assumed: Vector) -> bool:
-    ratios: list[float] = (noise / assumed).tolist()
-    return not (min(ratios) > 1 / NOISE_CHANGE and max(ratios) < NOISE_CHANGE)
+    ratios = map(truediv, noise.tolist(), assumed.tolist())
+    return any(not 1 / NOISE_CHANGE < ratio < NOISE_CHANGE for ratio in ratios)

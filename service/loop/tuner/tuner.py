@@ -15,12 +15,13 @@ from service.loop.tuner.events import Event, Events
 from service.loop.tuner.history import CAPACITY, COLLECT, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
+from service.loop.tuner.monitors import VERDICTS
 from service.loop.tuner.probe import Probe
 from service.loop.tuner.retune import LARGEST, Retune
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Supervisor
-from service.loop.tuner.usual_sample import Sample, UsualSample
+from service.loop.tuner.usual_sample import Advance, Sample, UsualSample
 from service.loop.tuner.validation import orientation
 
 # Shares of range. With a command this near to a limit and an error over this, the loop is saturated.
@@ -52,6 +53,9 @@ class SelfTuner(TunerState):
         )
         self._sample = Sample(setup)
         self._usual = UsualSample(self, self._sample, setup.rates)
+        self._advance: Advance | None = None
+        """Set while samples are usual. Whatever may end that clears it, and `_plan` decides anew."""
+        self._wake_at = 0
         if setup.model is not None:
             given = ModelEstimate.given(setup.model, setup.commands, setup.sample_time, setup.model_source)
             self.start_on(given)
@@ -59,34 +63,55 @@ class SelfTuner(TunerState):
     # The way of a sample.
 
     def control(self, y: Signals, inputs: Signals, setpoint: Signals, learn: bool = True) -> Vector:
-        """One sample in `auto`. The commands are within their ranges and rate limits."""
-        sample, usual, supervisor, learner = self._sample, self._usual, self.supervisor, self.learner
-        sample.fill(*y, *inputs, *setpoint)
-        if not (
-            usual.controller is supervisor.controller
-            and usual.estimator is learner.estimator
-            and usual.tolerated is supervisor.tolerated
-        ):
-            usual = self._usual = UsualSample(self, sample, self.setup.rates)
-        advance, controller, conditions = usual.advance, usual.controller, self.conditions
-        testing = self.probe.size or self.retuning or self.commissioning
-        if testing or supervisor.redesign or not (advance and controller and conditions.in_control):
-            return self._control_in_stages(sample.y, sample.inputs, sample.setpoint, learn)
-        history, conditions.inhibited = learner.history, not learn
-        use = history.count(learn)
-        spikes, severity = advance(
-            self.after_gap, use, history.decimation, history.length, history.now, history.explained_at
-        )
-        if use != COLLECT:
-            self.after_gap = False
-            self.spikes += spikes
-            supervisor.watch(severity, controller, history, learner.excitation)
-            if self._supervise(sample.setpoint):
-                self._design()
-        return self.conditioning.sent.copy()
+        """`step`, for a caller that works in arrays."""
+        return np.array(self.step(y, inputs, setpoint, learn))
 
-    def _control_in_stages(self, y: Vector, inputs: Vector, setpoint: Vector, learn: bool) -> Vector:
+    def step(self, y: Signals, inputs: Signals, setpoint: Signals, learn: bool) -> list[float]:
+        """One sample in `auto`. The commands are within their ranges and rate limits."""
+        sample, advance = self._sample, self._advance
+        sample.fill(*y, *inputs, *setpoint)
+        if advance is None:
+            self._control_in_stages(sample.y, sample.inputs, sample.setpoint, learn)
+            self._plan()
+        else:
+            history, self.conditions.inhibited = self.learner.history, not learn
+            use = history.count(learn)
+            news = advance(
+                self.after_gap, use, history.decimation, history.length, history.now, history.explained_at
+            )
+            if use != COLLECT:
+                self.after_gap = False
+                if news or history.now >= self._wake_at:
+                    self._wake(news)
+        commands: list[float] = self.conditioning.sent.tolist()
+        return commands
+
+    def _wake(self, news: int) -> None:
+        """What follows the kernels on a row, if there is news or something is due."""
+        supervisor, learner = self.supervisor, self.learner
+        self.spikes += news // VERDICTS
+        if supervisor.controller:
+            supervisor.watch(news % VERDICTS, supervisor.controller, learner.history, learner.excitation)
+        if self._supervise(self._sample.setpoint):
+            self._design()
+        self._plan()
+
+    def _plan(self) -> None:
+        """Whether the next samples are usual, and the row at which a rule is next due."""
+        supervisor, learner = self.supervisor, self.learner
+        if self.probe.size or self.retuning or self.commissioning or supervisor.redesign:
+            self._advance = None
+            return
+        if not self._usual.suits(self):
+            self._usual = UsualSample(self, self._sample, self.setup.rates)
+        self._advance, self._wake_at = self._usual.advance, 0
+        if not (learner.review_due or learner.search):
+            look, review = learner.excitation.next_look, supervisor.next_review(learner.history.now)
+            self._wake_at = look if look < review else review
+
+    def _control_in_stages(self, y: Vector, inputs: Vector, setpoint: Vector, learn: bool) -> None:
         """The kernels of the usual sample, one at a time."""
+        decimation = self.learner.history.decimation
         if self.after_gap or not self.conditions.in_control:
             self._take_over(inputs[: self.setup.commands].copy())
         if self._estimate(y, inputs, learn):
@@ -97,11 +122,11 @@ class SelfTuner(TunerState):
                 self._design()
         if self.supervisor.controller is None:
             self.target[:] = self._commission(setpoint.copy())
-        return self.conditioning.send(self.target, inputs, self.setup.rates, self.learner.history.decimation)
+        self.conditioning.send(self.target, inputs, self.setup.rates, decimation)
 
     def watch(self, y: Vector, inputs: Vector, learn: bool = True) -> None:
         """One sample while someone else drives."""
-        conditions = self.conditions
+        conditions, self._advance = self.conditions, None
         conditions.in_control, conditions.saturated, self.probe.size = False, False, 0.0
         conditions.blind = isnan(sum(inputs.tolist()[: self.setup.commands]))
         if self.commissioning:
@@ -224,6 +249,7 @@ class SelfTuner(TunerState):
         supervisor, redesign, before = self.supervisor, self.supervisor.redesign, self.supervisor.in_service
         if redesign is None:
             return
+        self._advance = None
         retune = self.retuning if redesign.candidate else None
         if retune is None and redesign.estimate.decimation != self.history.decimation:
             self._forget_data(redesign.estimate.decimation)
@@ -297,7 +323,7 @@ class SelfTuner(TunerState):
 
     def retune(self) -> None:
         """Forget the data and learn afresh. Whatever feedback is in charge stays so until that is done."""
-        supervisor = self.supervisor
+        supervisor, self._advance = self.supervisor, None
         supervisor.keep_model(self.history)
         if supervisor.controller:
             self._stop_learning()
@@ -309,7 +335,7 @@ class SelfTuner(TunerState):
             self.commissioning.repeat()
 
     def freeze(self, frozen: bool) -> None:
-        self.conditions.frozen = frozen
+        self.conditions.frozen, self._advance = frozen, None
         if frozen and self.supervisor.estimate:
             self._abandon_retune()
             self.supervisor.keep_model(self.history)
@@ -317,6 +343,7 @@ class SelfTuner(TunerState):
 
     def roll_back(self) -> bool:
         """Return to the model before this one, or to this one during a retune. False if there is none."""
+        self._advance = None
         if self._abandon_retune():
             self.events.append(Event("rolled_back", "The retune was abandoned."))
         elif self.supervisor.previous is not None:
@@ -374,3 +401,4 @@ class SelfTuner(TunerState):
             state = migration.from_version_1(snapshot, self.setup, self.events)
         for name, value in vars(state).items():
             setattr(self, name, value)
+        self._advance = None

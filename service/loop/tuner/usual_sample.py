@@ -17,7 +17,7 @@ from service.loop.tuner import conditioning, control_step
 from service.loop.tuner.active_controller import ActiveController
 from service.loop.tuner.control_step import ControlArrays
 from service.loop.tuner.history import COLLECT, LATEST, record
-from service.loop.tuner.monitors import NO_ALARM, follow_swings
+from service.loop.tuner.monitors import NO_ALARM, VERDICTS, follow_swings
 from service.loop.tuner.recursive_estimator import RecursiveEstimator
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import TunerState
@@ -34,6 +34,7 @@ class Sample:
         """Takes the readings, the inputs and the setpoints, as one run of numbers."""
 
 
+Advance = Callable[[bool, int, int, int, int, int], int]
 Vectors = tuple[Vector, Vector, Vector]
 Parts = tuple[
     Vectors,  # the sample
@@ -61,8 +62,8 @@ def _advance(
     length: int,
     now: int,
     explained_at: int,
-) -> tuple[int, int]:
-    """Returns how many earlier readings proved to be spikes, and the oscillation monitor's verdict."""
+) -> int:
+    """Returns 0, or news: `VERDICTS` for each earlier reading that was a spike, plus the oscillation's."""
     (y, inputs, setpoint), disturbances, history, estimator, law, tolerated, (sent, target, rates) = parts
     spikes, severity = 0, NO_ALARM
     if after_gap:
@@ -85,7 +86,7 @@ def _advance(
             law.oscillation, law.accepted, law.signals[TRAJECTORY], noise, tolerated, law.response_time
         )
     conditioning.condition(sent, target, inputs, rates, decimation)
-    return spikes, severity
+    return VERDICTS * spikes + severity
 
 
 class UsualSample:
@@ -95,7 +96,7 @@ class UsualSample:
         self.controller: ActiveController | None = tuner.supervisor.controller
         self.estimator: RecursiveEstimator | None = tuner.learner.estimator
         self.tolerated = tuner.supervisor.tolerated
-        self.advance: Callable[[bool, int, int, int, int, int], tuple[int, int]] | None = None
+        self.advance: Advance | None = None
         controller, estimator, held = self.controller, self.estimator, tuner.disturbances
         if not (controller and estimator) or controller.polynomial or controller.predictive:
             return
@@ -107,3 +108,11 @@ class UsualSample:
                 (tuner.conditioning.state, tuner.target, rates),
             )
             self.advance = bind_pinned(_advance, parts, like=(True, 0, 0, 0, 0, 0))
+
+    def suits(self, tuner: TunerState) -> bool:
+        supervisor = tuner.supervisor
+        return (
+            self.controller is supervisor.controller
+            and self.estimator is tuner.learner.estimator
+            and self.tolerated is supervisor.tolerated
+        )

@@ -167,13 +167,13 @@ class TestReportOnChange:
         bench = Bench(self.TABLE)
         bench.feed(Availability(0, True))
         bench.feed(Reading(0, 170))
-        control, news = bench.loop.tuner.control, []
+        control, news = bench.loop.tuner.step, []
 
         def spy(y, inputs, setpoint, learn):
             news.append(learn and not np.isnan(y[0]))
             return control(y, inputs, setpoint, learn)
 
-        monkeypatch.setattr(bench.loop.tuner, "control", spy)
+        monkeypatch.setattr(bench.loop.tuner, "step", spy)
         bench.wait(1000)
         assert news == [True] + 99 * [False]
         assert "no change" in bench.state["reason"]
@@ -232,7 +232,7 @@ def test_a_long_spell_with_no_excitation_ends_in_no_burst():
 def test_a_nan_from_the_controller_is_never_sent_or_saved(monkeypatch):
     bench = commissioned(oven(command=SAFE))
     model = bench.state["model"]
-    monkeypatch.setattr(bench.loop.tuner, "control", lambda *_: np.array([np.nan]))
+    monkeypatch.setattr(bench.loop.tuner, "step", lambda *_: [np.nan])
     assert bench.feed(Reading(0, 170)) == bench.feed(Reading(0, 170)) == [0]
     assert (bench.state["phase"], bench.state["model"]) == ("fault", model)
     assert bench.checkpoint()["tuner"]["state"] is None

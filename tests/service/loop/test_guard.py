@@ -138,7 +138,7 @@ def test_with_several_channels_only_the_paired_command_is_overridden():
 def stuck_oven(table):
     bench = Bench(table, plant=oven_plant(Dynamics(gain=3.0, lags=(1000.0,), dead_time=10, ambient=20)))
     bench.run(5)
-    bench.loop.tuner.control = lambda *_: np.ones(1)
+    bench.loop.tuner.step = lambda *_: [1.0]
     return bench
 
 

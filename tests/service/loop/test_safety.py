@@ -44,7 +44,7 @@ def latched_trip():
 def fault():
     bench = Bench(oven(command={"safe": 0}))
     bench.run(20)
-    bench.loop.tuner.control = None
+    bench.loop.tuner.step = None
     bench.run(2)
     return bench, "fault"
 

@@ -83,7 +83,7 @@ def test_a_silent_sensor_gives_the_safe_command_whatever_the_wall_clock_does(
 def test_a_fault_in_one_loop_touches_no_other(tmp_path, broker, peer, model):
     loops = {name: oven(name, model=model, command={"safe": 1}) for name in ("oven", "other")}
     with Service(tmp_path, broker, loops) as service:
-        service.fleet.runners["oven"].loop.tuner.control = lambda *_: 1 / 0
+        service.fleet.runners["oven"].loop.tuner.step = lambda *_: 1 / 0
         assert peer.exchange(170) == 1
         assert "ZeroDivisionError" in peer.event("fault")["reason"]
         assert peer.exchange(170, "other") == pytest.approx(50, abs=1)

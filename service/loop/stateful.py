@@ -1,7 +1,9 @@
 """Saving and restoring the small parts of a loop."""
 
-from collections.abc import Iterator
+from functools import cache
 from typing import Any, ClassVar
+
+_PLAIN = frozenset({bool, int, float, str, type(None)})
 
 
 class Stateful:
@@ -13,11 +15,15 @@ class Stateful:
     """(key, attribute) for each key whose attribute has another name."""
 
     def snapshot(self) -> dict[str, Any]:
-        return {key: _copy(getattr(self, name)) for key, name in self._stored()}
+        snapshot = {}
+        for key, name in _stored(self.STATE, self.ATTRIBUTES):
+            value = getattr(self, name)
+            snapshot[key] = value if type(value) in _PLAIN else _copy(value)
+        return snapshot
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """An attribute that an older snapshot lacks keeps its starting value."""
-        for key, name in self._stored():
+        for key, name in _stored(self.STATE, self.ATTRIBUTES):
             if key not in snapshot:
                 continue
             present = getattr(self, name)
@@ -29,9 +35,11 @@ class Stateful:
             else:
                 setattr(self, name, _copy(snapshot[key]))
 
-    def _stored(self) -> Iterator[tuple[str, str]]:
-        names = dict(self.ATTRIBUTES)
-        return zip(self.STATE, map(names.get, self.STATE, self.STATE), strict=True)
+
+@cache
+def _stored(keys: tuple[str, ...], attributes: tuple[tuple[str, str], ...]) -> list[tuple[str, str]]:
+    names = dict(attributes)
+    return [(key, names.get(key, key)) for key in keys]
 
 
 def _holds_parts(value: Any) -> bool:

@@ -3,6 +3,8 @@
 import secrets
 import time
 from collections import deque
+from collections.abc import Callable
+from functools import cache
 from math import nan
 from struct import Struct
 from typing import Any, NamedTuple
@@ -41,6 +43,11 @@ class GainEstimate(NamedTuple):
     relative_errors: Matrix
 
 
+@cache
+def _row_writer(signals: int) -> Callable[..., None]:
+    return Struct(f"=dII?xxx{signals}f").pack_into
+
+
 class TrendBuffer:
     """A row for each of the tuner's: one sample, or the mean of `decimation` where the plant is much slower.
 
@@ -56,7 +63,7 @@ class TrendBuffer:
             + [("command", "f4", (commands,))],
             align=True,
         )
-        self._write = Struct(f"=dII?xxx{len(OUTPUT_COLUMNS) * outputs + commands}f").pack_into
+        self._write = _row_writer(len(OUTPUT_COLUMNS) * outputs + commands)
         self._size = self._layout.itemsize
         self._ring = bytearray(ROWS * self._size)
         self.table = np.frombuffer(self._ring, np.float32).reshape(ROWS, -1)

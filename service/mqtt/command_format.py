@@ -1,6 +1,8 @@
 """From a command to its payload, and back."""
 
 import re
+from collections.abc import Callable
+from functools import lru_cache
 
 from service.config.signals import NEGLIGIBLE, PLACEHOLDER, CommandSettings
 from service.mqtt.payloads import Payload
@@ -19,16 +21,16 @@ class CommandFormat:
         self._squeezed = [re.sub(r"\s+", "", piece) for piece in self._pieces]
         low, high = sorted((end - self._offset) / self._scale for end in settings.range)
         self._negligible = NEGLIGIBLE * (high - low) if low <= 0 <= high else 0.0
+        self._relay, self._decimals = settings.relay, settings.decimals
 
     def write(self, value: float) -> bytes:
-        settings = self._settings
-        if settings.relay:
-            text = settings.relay.on if value >= settings.range[1] else settings.relay.off
-        elif settings.decimals is None:
+        if relay := self._relay:
+            text = relay.on if value >= self._settings.range[1] else relay.off
+        elif (decimals := self._decimals) is None:
             raw = (value - self._offset) / self._scale
             text = "0" if abs(raw) <= self._negligible else positional(raw)
         else:
-            text = f"{settings.counts(value) / 10**settings.decimals:.{settings.decimals}f}"
+            text = f"{self._settings.counts(value) / 10**decimals:.{decimals}f}"
         return (text if self._plain else text.join(self._pieces)).encode()
 
     def read(self, payload: Payload) -> float | None:
@@ -45,3 +47,11 @@ class CommandFormat:
         if on is not None:
             return settings.range[on]
         return to_number(to_quantity(text, settings.unit) * self._scale + self._offset)
+
+
+_formats = lru_cache(maxsize=256)(CommandFormat)
+
+
+def command_writer(settings: CommandSettings) -> Callable[[float], bytes]:
+    """Of a format that is shared by commands that are alike, so that it stays in the processor's cache."""
+    return _formats(settings.model_copy(update={"topic": None})).write

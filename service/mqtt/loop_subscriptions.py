@@ -1,7 +1,7 @@
 """What a loop listens to: each topic or Sparkplug metric, and how a payload there becomes an input."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 from service.config.loop import LoopSettings
@@ -71,6 +71,13 @@ def _as_ends(word: Callable[[object], bool | None], ends: tuple[float, float]) -
 
 
 def _sensor(key: str, index: int, settings: SensorSettings, measured: bool) -> Subscription:
+    read = _sensor_reader(key, index, settings.model_copy(update={"topic": ""}), measured)
+    return _subscription(key, settings.topic, settings, read)
+
+
+@lru_cache(maxsize=256)
+def _sensor_reader(key: str, index: int, settings: SensorSettings, measured: bool) -> Read:
+    """Shared by loops that are alike, so that it stays in the processor's cache."""
     switch = None if measured else _as_ends(to_contact, settings.range)
     number = NumberReader(settings, settings.unit, switch)
     stamp = StampReader(settings.timestamp) if settings.timestamp else None
@@ -84,7 +91,7 @@ def _sensor(key: str, index: int, settings: SensorSettings, measured: bool) -> S
         except ValueError as error:
             return _bad(key, index, error)
 
-    return _subscription(key, settings.topic, settings, read)
+    return read
 
 
 def _availability(key: str, index: int, sensor: SensorSettings) -> Iterator[Subscription]:

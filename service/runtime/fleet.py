@@ -8,6 +8,7 @@ from contextlib import suppress
 from math import inf
 
 from service.config.settings import Settings
+from service.config.sparkplug import NAMESPACE
 from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.inputs import Link, Overloaded, Start, Stop
 from service.loop.loop import Loop
@@ -228,7 +229,7 @@ class Fleet:
             return
         elif topic.startswith(self._own_topics):
             self._lease_holder.hear(topic, payload, retained, self.inbox)
-        elif self.sparkplug.is_certificate(topic):
+        elif topic.startswith(NAMESPACE) and self.sparkplug.is_certificate(topic):
             self.inbox.put_through(topic, payload, retained)
         else:
             self.inbox.put(topic, payload, retained)

@@ -47,8 +47,8 @@ class Router:
         if route := self._routes.get(topic):
             payload = Payload(raw, retained)
             for runner, read in route:
-                if runner.unheard:
-                    runner.unheard.discard(topic)
+                if not runner.all_heard:
+                    runner.note_heard(topic)
                 if (event := read(payload)) is not None:
                     runner.feed(event)
         elif (request := self._topics.request(topic)) and (addressed := self._runners.get(request[0])):

@@ -16,7 +16,7 @@ from service.loop.state import describe
 from service.monitor.health import Health
 from service.monitor.latency import Latency
 from service.monitor.trend import TrendBuffer
-from service.mqtt.command_format import CommandFormat
+from service.mqtt.command_format import command_writer
 from service.mqtt.connection import Connection
 from service.mqtt.inbox import Inbox
 from service.mqtt.loop_subscriptions import loop_subscriptions
@@ -71,6 +71,8 @@ class Runner:
         self.subscriptions = list(loop_subscriptions(settings))
         self.inners: dict[int, tuple[Runner, int]] = {}
         """For each command that is a setpoint: the inner loop, and which of its measurements."""
+        # In a large fleet, even to see that a container is empty is a miss of the processor's cache.
+        self._is_outer = False
         self.recent = RecentEvents()
         self.answer: tuple[str, str] | None = None
         """The kind and reason of the event that answered the last request."""
@@ -80,12 +82,14 @@ class Runner:
         """How many have come, other than ticks."""
         self.unheard = {each.topic for each in (*settings.measurement, *settings.disturbance)}
         """The sensors' topics on which nothing has come yet."""
+        self.all_heard = False
         self._alarms: dict[str, str] = {}
         self.buffer: RecordingBuffer | None = None
         self.changed = self.urgent = True
         """Since the state was last published: anything at all, and anything worth an event."""
-        self._outlets = [(each.topic or "", CommandFormat(each).write) for each in settings.command]
-        self._metrics = {index for index, each in enumerate(settings.command) if each.sparkplug}
+        self._outlets = tuple(
+            None if each.sparkplug else (each.topic or "", command_writer(each)) for each in settings.command
+        )
         self._expiry = ceil(EXPIRY_SAMPLES * settings.sample_time)
         self._reports: dict[int, InnerReport] = {}
         self._unsent: deque[dict[str, Any]] = deque(maxlen=EVENT_BURST)
@@ -97,7 +101,7 @@ class Runner:
         self._slack = min(settings.sample_time, MOST_SLACK)
 
     def feed(self, event: Input) -> None:
-        if self.inners and isinstance(event, Reading | Tick):
+        if self._is_outer and isinstance(event, Reading | Tick):
             self._hear_inners()
         loop, now = self.loop, time.monotonic()
         due = loop.deadline
@@ -116,6 +120,10 @@ class Runner:
             host = self._host
             host.latency.observe(time.monotonic() - (min(due, now) if loop.clocked else host.inbox.arrived))
             self.trend.record(now)
+
+    def note_heard(self, topic: str) -> None:
+        self.unheard.discard(topic)
+        self.all_heard = not self.unheard
 
     def state(self) -> dict[str, Any]:
         self.trend.note_estimate()
@@ -169,7 +177,7 @@ class Runner:
             )
 
     def join(self, inners: dict[int, tuple["Runner", int]]) -> None:
-        self.inners, self._reports = inners, {}
+        self.inners, self._is_outer, self._reports = inners, bool(inners), {}
 
     def retire(self) -> None:
         if self._timer:
@@ -184,14 +192,13 @@ class Runner:
 
     def _send(self, commands: Sequence[Command]) -> None:
         for index, value in commands:
-            if index in self.inners:
+            if self._is_outer and index in self.inners:
                 inner, measurement = self.inners[index]
                 inner.feed(OuterCommand(measurement, value))
-            elif index in self._metrics:
-                self._host.send_metric(self, index, value, self._expiry)
+            elif outlet := self._outlets[index]:
+                self._host.connection.publish(outlet[0], outlet[1](value), False, self._expiry)
             else:
-                topic, write = self._outlets[index]
-                self._host.connection.publish(topic, write(value), False, self._expiry)
+                self._host.send_metric(self, index, value, self._expiry)
 
     def _hear_inners(self) -> None:
         for index, (inner, measurement) in self.inners.items():

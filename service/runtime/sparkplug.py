@@ -166,7 +166,7 @@ class SparkplugRouter:
 
 def _feed(runner: Runner, subscription: Subscription, news: News, retained: bool = False) -> None:
     if (payload := payload_for(subscription, news, retained)) is not None:
-        runner.unheard.discard(subscription.topic)
+        runner.note_heard(subscription.topic)
         if (event := subscription.read(payload)) is not None:
             runner.feed(event)
 

@@ -2,13 +2,17 @@
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
+# For `strip`. Nothing of it reaches the image, so any version will do.
+# hadolint ignore=DL3008
+RUN apt-get update && apt-get install --yes --no-install-recommends binutils && rm -rf /var/lib/apt/lists/*
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY estimators estimators
 COPY controllers controllers
 COPY service service
-RUN python3 -m venv /opt/selftune && /opt/selftune/bin/pip install --no-cache-dir '.[fast,sparkplug]'
-COPY deploy/docker/compile_kernels.py /build/
+RUN python3 -m venv /opt/selftune && /opt/selftune/bin/pip install --no-cache-dir --no-compile '.[fast,sparkplug]'
+COPY deploy/docker/trim deploy/docker/compile_kernels.py /build/
+RUN sh /build/trim /opt/selftune
 # numba uses a cached kernel only on the CPU model that it was compiled for, and every CPU can be "generic".
 RUN NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/opt/selftune/kernels OPENBLAS_NUM_THREADS=1 \
         /opt/selftune/bin/python /build/compile_kernels.py \

@@ -82,6 +82,10 @@ class Driver(Client):
         if not self.inbox:
             super().flush()
 
+    def send(self) -> None:
+        self.sock.settimeout(None)
+        super().flush()
+
 
 class Fleet(Rig):
     def __init__(self, loops: dict[str, dict], client: str, folder: Path, stack: ExitStack) -> None:
@@ -90,6 +94,8 @@ class Fleet(Rig):
 
     def python(self, *arguments: str) -> subprocess.Popen:
         environment = os.environ | {"PYTHONPATH": str(ROOT), "SELFTUNE_MQTT__CLIENT": self._client}
+        # An installed package has its bytecode.
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
         with self.log.open("ab") as log:
             command = [sys.executable, *arguments]
             process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder, env=environment)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from benchmarks.speed import peers
 from benchmarks.speed.fleet import CLIENTS, Plants, fleet, print_load, verdict
 
-TARGETS = {("aiomqtt", "bare echo"): 0.85, ("mqttium", "Node-RED"): 1.0}
+TARGETS = {("aiomqtt", "bare echo"): 0.85, ("mqttium", "Node-RED"): 1.1}
 
 
 class Turn(NamedTuple):

@@ -12,7 +12,7 @@ from contextlib import suppress
 from benchmarks.speed.fleet import CLIENTS, Fleet, Plants, fleet, print_load, verdict
 
 TARGETS = {"aiomqtt": 1000, "mqttium": 5000}
-SCRAPE_EVERY = 15.0
+SCRAPE_EVERY, CHECKPOINT_EVERY = 15.0, 30.0
 
 
 def drive(plants: Plants, seconds: float) -> list[float]:
@@ -53,6 +53,8 @@ def run(rig: Fleet, client: str, seconds: float) -> None:
     late = totals["sample_latency_seconds_sum"] / samples
     # A safe command is no sample. A plant's first command ends no wait, and its last may be on its way.
     met = missed == 0 and samples >= len(waits) >= count * (seconds - 3) and count >= TARGETS[client]
+    # Ticks that were kept by putting off the checkpoints or the scrapes do not count.
+    met = met and totals["checkpoints_total"] >= count * (seconds - 5) / CHECKPOINT_EVERY and len(scrapes) > 1
     print(
         f"{count:,} loops on {client} for {seconds:.0f} s: {missed:.0f} missed ticks, "
         f"target none with {TARGETS[client]:,}: {verdict(met)}\n"

@@ -23,6 +23,9 @@ from service.web.server import serving
 
 log = logging.getLogger(__name__)
 
+# Python 3.11's own, at which a collection is too short to delay a sample.
+USUAL_GC_THRESHOLD = 700
+
 
 def instance_name(settings: Settings, path: Path, shard: Shard | None = None) -> str:
     """By default the same after a restart, and different for another file or shard on the same host."""
@@ -81,6 +84,7 @@ async def _work(fleet: Fleet, path: Path, shard: Shard | None, hung_up: asyncio.
     # What exists now lasts. A full collection would walk it all, and stall control for 0.1 s or more.
     gc.collect()
     gc.freeze()
+    gc.set_threshold(USUAL_GC_THRESHOLD)
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(fleet.run())
         while await hung_up.wait():

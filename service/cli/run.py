@@ -22,6 +22,11 @@ def run(
     ] = None,
 ) -> None:
     """Run the loops of a configuration until SIGTERM. SIGHUP reloads it."""
+    import gc
+
+    # A start makes many objects that last, and little garbage. The daemon sets this back.
+    gc.set_threshold(100_000)
+
     import asyncio
     import logging
     import os

@@ -84,7 +84,6 @@ class MqttiumClient:
         self._client.on_message = self._receive
         self._client.on_disconnect = lambda error: on_lost(str(error or "disconnected"))
         self._client._transport_factory = self._open_stream
-        self._effects = self._client._effect_pump
         self._events = asyncio.get_running_loop()
         self._preambles: dict[str, tuple[int | None, bytes]] = {}
         self._batch: list[bytes] = []
@@ -146,10 +145,6 @@ class MqttiumClient:
             await self._client.unsubscribe(topics)
 
     def publish(self, topic: str, payload: bytes, retain: bool = False, expiry: int | None = None) -> None:
-        if self._effects.pending:
-            # A batch would overtake what mqttium has not yet given its writer.
-            self._publish_alone(topic, payload, QoS.AT_MOST_ONCE, retain, expiry)
-            return
         known = self._preambles.get(topic)
         if known is None or known[0] != expiry:
             known = self._preambles[topic] = expiry, preamble(topic, expiry, self._v5)
@@ -171,21 +166,16 @@ class MqttiumClient:
         except Exception as error:  # A writer that has failed raises an error that is private to mqttium.
             self._on_lost(str(error) or "disconnected")
 
-    def _publish_alone(
-        self, topic: str, payload: bytes, qos: QoS, retain: bool, expiry: int | None
-    ) -> PublishReceipt | None:
-        self._flush()
-        properties = self._expiring(expiry) if self._v5 else None
-        try:
-            return self._client.publish_nowait(topic, payload, qos=qos, retain=retain, properties=properties)
-        except (MQTTError, OSError) as error:
-            self._on_lost(str(error) or type(error).__name__)
-            return None
-
     def publish_answered(
         self, topic: str, payload: bytes, retain: bool, expiry: int | None, on_answer: OnAnswer
     ) -> None:
-        if (receipt := self._publish_alone(topic, payload, QoS.AT_LEAST_ONCE, retain, expiry)) is None:
+        self._flush()
+        try:
+            receipt = self._client.publish_nowait(
+                topic, payload, qos=QoS.AT_LEAST_ONCE, retain=retain, properties=self._expiring(expiry)
+            )
+        except (MQTTError, OSError) as error:
+            self._on_lost(str(error) or type(error).__name__)
             return
         waiting = asyncio.create_task(self._await_answer(receipt, on_answer))
         self._awaited.add(waiting)

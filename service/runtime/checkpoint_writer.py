@@ -25,8 +25,8 @@ from service.storage.checkpoint_file import TAG, CheckpointFiles, without_learni
 PAUSE = 0.05
 # A write mostly waits for the disk, which flushes several files in the time of one.
 WRITERS = 8
-# Seconds. While ticks run later than the first, a periodic write waits, for the second at most.
-LATE_TICKS, LONGEST_DEFERRAL = 0.1, 5.0
+# Seconds for which a periodic write waits while ticks run late.
+LONGEST_DEFERRAL = 5.0
 # Intervals for which it waits under overload, when little is being learned.
 OVERLOAD_INTERVALS = 2
 
@@ -149,7 +149,7 @@ class CheckpointWriter:
     def _deferral(self) -> float:
         if self._overload.standing:
             return OVERLOAD_INTERVALS * self._settings.interval
-        return LONGEST_DEFERRAL if self._timers.lag > LATE_TICKS else -inf
+        return LONGEST_DEFERRAL if self._timers.running_late() else -inf
 
     async def _at_once(self) -> None:
         while await self._wake.wait():

@@ -59,7 +59,7 @@ class Fleet:
         self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
         self.inbox.replaceable = self._router.replaceable
-        self._states = StatePublisher(self.connection, self.topics, self.runners, self.overload)
+        self._states = StatePublisher(self.connection, self.topics, self.runners, self.pressed)
         self._lease_holder = LeaseHolder(
             self.connection, self.topics, self.runners, settings.mqtt, self._publisher
         )
@@ -80,6 +80,10 @@ class Fleet:
         return (
             "the broker refuses the commands of every loop" if self._broker_alarms.commands_nothing else None
         )
+
+    def pressed(self) -> bool:
+        """Whether samples are late, so that reports should take little of the time."""
+        return self.overload.standing or self.inbox.behind or self.timers.running_late()
 
     async def load(self, settings: Settings) -> None:
         """Make the running loops those of `settings`. One whose settings and model file are unchanged

@@ -5,13 +5,12 @@ import heapq
 import json
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import islice, takewhile
 from math import inf
 
 from service.mqtt.connection import Connection
 from service.mqtt.topics import Topics
-from service.runtime.overload import Overload
 from service.runtime.runner import Runner
 
 log = logging.getLogger(__name__)
@@ -20,16 +19,21 @@ log = logging.getLogger(__name__)
 ROUND, INTERVAL = 0.1, 1.0
 # 200 states a second cost a few percent of a core, however large the fleet.
 STATES_A_ROUND = 20
-# While the event loop works for more than this share of a round, so few go out that have no event.
+# While the event loop works for more than this share of a round, so few go out that have no event. While
+# samples are late, so few go out in all. The events themselves never wait.
 BUSY, STATES_WHEN_BUSY = 0.5, 3
 
 
 class StatePublisher:
     def __init__(
-        self, connection: Connection, topics: Topics, runners: Mapping[str, Runner], overload: Overload
+        self,
+        connection: Connection,
+        topics: Topics,
+        runners: Mapping[str, Runner],
+        pressed: Callable[[], bool],
     ) -> None:
         self._connection, self._topics, self._runners = connection, topics, runners
-        self._overload = overload
+        self._pressed = pressed
         self._published: dict[str, float] = {}
         """When each loop's state last went out, oldest first."""
 
@@ -39,18 +43,19 @@ class StatePublisher:
             await asyncio.sleep(ROUND)
             if not self._connection.up:
                 continue
-            busy = time.thread_time() - used > BUSY * (time.monotonic() - began) or self._overload.standing
-            for name in self._due(STATES_WHEN_BUSY if busy else STATES_A_ROUND):
+            busy = time.thread_time() - used > BUSY * (time.monotonic() - began)
+            most = STATES_WHEN_BUSY if self._pressed() else STATES_A_ROUND
+            for name in self._due(most, STATES_WHEN_BUSY if busy else most):
                 if name in self._runners:
                     self.publish(self._runners[name])
                     # A sample should never wait behind a round of states.
                     await asyncio.sleep(0)
 
-    def _due(self, routine: int) -> list[str]:
+    def _due(self, most: int, routine: int) -> list[str]:
         """Loops with an event, then those that have changed; of each, the longest unpublished first."""
         runners, last, before = self._runners, self._published, time.monotonic() - INTERVAL
         eventful = [name for name, runner in runners.items() if runner.urgent]
-        urgent = heapq.nsmallest(STATES_A_ROUND, eventful, key=lambda name: last.get(name, -inf))
+        urgent = heapq.nsmallest(most, eventful, key=lambda name: last.get(name, -inf))
         old = takewhile(lambda name: last[name] <= before, last)
         changed = (name for name in old if runners[name].changed and not runners[name].urgent)
         return [*urgent, *islice(changed, max(routine - len(urgent), 0))]

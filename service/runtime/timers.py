@@ -19,9 +19,15 @@ TIMERS_A_TURN = 32
 NO_SLACK = 1e-9
 # Seconds. A tick's slack is its period, up to this: slower loops add too little load to need to give way.
 MOST_SLACK = 1.0
+# Other work gives way once a timer is overdue by this share of its slack, long before a tick is missed.
+GIVE_WAY = 0.1
 
 Timer = list[Any]
 """The time, a serial number, and what to call or None. A list, since the heap compares those fastest."""
+
+
+def _lateness(heap: list[Timer], slack: float, now: float) -> float:
+    return (now - heap[0][0]) / (slack if slack > NO_SLACK else MOST_SLACK) if heap else 0.0
 
 
 class Agenda:
@@ -65,8 +71,7 @@ class Agenda:
         overdue = [((heap[0][0] - now) / slack, slack) for slack, heap in self._heaps.items() if heap]
         for _, slack in sorted(overdue):
             heap = self._heaps[slack]
-            late = (now - heap[0][0]) / (slack if slack > NO_SLACK else MOST_SLACK) if heap else 0.0
-            self._lateness = max(self._lateness, late)
+            self._lateness = max(self._lateness, _lateness(heap, slack, now))
             while most and heap and heap[0][0] <= now:
                 most -= 1
                 if fire := heappop(heap)[2]:
@@ -86,10 +91,10 @@ class Timers(Agenda):
         self._handle: asyncio.TimerHandle | None = None
         self._armed = inf
 
-    @property
-    def lag(self) -> float:
-        """Seconds by which the first timer is overdue."""
-        return max(monotonic() - self.first, 0.0)
+    def running_late(self) -> bool:
+        """Whether all work that can wait should."""
+        now = monotonic()
+        return any(_lateness(heap, slack, now) > GIVE_WAY for slack, heap in self._heaps.items())
 
     def set(self, when: float, fire: Callable[[], None], slack: float = NO_SLACK) -> Timer:
         if when < self._armed:

@@ -109,7 +109,9 @@ async def metrics(request: web.Request) -> web.Response:
 
     async def make() -> bytes:
         body = bytearray()
-        async for piece in paced(exposition(app[FLEET], app[SETTINGS].coefficient_metrics)):
+        async for piece in paced(
+            exposition(app[FLEET], app[SETTINGS].coefficient_metrics), app[FLEET].pressed
+        ):
             body += piece
         return bytes(body + generate_latest(app[PROCESS]))
 
@@ -131,8 +133,9 @@ async def readiness(request: web.Request) -> web.Response:
 @routes.get("/api/loops")
 async def loops(request: web.Request) -> web.Response:
     async def make() -> bytes:
-        runners = list(request.app[FLEET].runners.values())
-        states = [json.dumps(runner.state()) async for runner in paced(runners)]
+        fleet = request.app[FLEET]
+        runners = list(fleet.runners.values())
+        states = [json.dumps(runner.state()) async for runner in paced(runners, fleet.pressed)]
         return f"[{','.join(states)}]".encode()
 
     return await _long_answer(request, "loops", JSON_TYPE, make)
@@ -204,7 +207,7 @@ def _instance(app: web.Application) -> dict[str, Any]:
 @routes.get("/page/fleet")
 async def fleet_table(request: web.Request) -> web.Response:
     async def make() -> bytes:
-        view = await fleet_view(request.app[FLEET].runners, request.query)
+        view = await fleet_view(request.app[FLEET].runners, request.query, request.app[FLEET].pressed)
         return json.dumps(view | {"instance": _instance(request.app)}).encode()
 
     return await _view(request, make)

@@ -66,14 +66,16 @@ def _natural(name: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name.casefold())
 
 
-async def fleet_view(runners: Mapping[str, Runner], query: Mapping[str, str]) -> dict[str, Any]:
+async def fleet_view(
+    runners: Mapping[str, Runner], query: Mapping[str, str], pressed: Callable[[], bool]
+) -> dict[str, Any]:
     """One page of the table. `query` may have `find`, `group`, `sort`, `reverse` and `page`."""
     runners = dict(runners)
     words, group = query.get("find", "").casefold().split(), query.get("group")
     order = ORDERS.get(query.get("sort", ""), ORDERS["status"])
     groups: Counter[str] = Counter()
     found = []
-    async for runner in paced(runners.values()):
+    async for runner in paced(runners.values(), pressed):
         entry = _entry(runner)
         groups[entry.group] += 1
         text = f"{entry.name} {entry.mode} {entry.phase.replace('_', ' ')}".casefold()
@@ -83,7 +85,7 @@ async def fleet_view(runners: Mapping[str, Runner], query: Mapping[str, str]) ->
     pages = max(ceil(len(found) / PAGE_ROWS), 1)
     page = min(max(whole(query.get("page")), 1), pages)
     shown = found[(page - 1) * PAGE_ROWS : page * PAGE_ROWS]
-    rows = [_table_row(runners[name], error) async for *_, name, error in paced(shown)]
+    rows = [_table_row(runners[name], error) async for *_, name, error in paced(shown, pressed)]
     return {"groups": groups, "found": len(found), "page": page, "pages": pages, "rows": rows}
 
 

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from types import MethodType, ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -45,6 +45,8 @@ def _name_for_cache(function: Any) -> None:
     for value in _globals_of(function):
         if called := getattr(value, "py_func", None):
             used += called.__qualname__, _file_checksum(called.__code__.co_filename)
+        elif isinstance(value, FunctionType) and value.__module__.startswith("estimators."):
+            used.append(_file_checksum(value.__code__.co_filename))
         elif isinstance(value, int | float | tuple):
             used.append(value)
         elif isinstance(value, np.ndarray):
@@ -74,7 +76,7 @@ def lean_kernel(function: _Function) -> _Function:
 
 def summing_kernel(function: _Function) -> _Function:
     """A lean kernel whose sums may be taken in any order, and so several terms at once."""
-    return _jit(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"reassoc"})
+    return _jit(function, _nrt=False, forceinline=True, no_cfunc_wrapper=True, fastmath={"reassoc"})
 
 
 def _kind(value: Any) -> object:

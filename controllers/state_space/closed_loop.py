@@ -7,10 +7,13 @@ import numpy as np
 
 from controllers.state_space.gains import Feedback
 from controllers.state_space.nmss import Nmss
-from estimators.jit import Indices, Matrix, Vector, kernel, lean_kernel
+from estimators.jit import Array, Indices, Matrix, Vector, kernel, lean_kernel
 
 # A setpoint change is judged as a step of this share of the range, with this much command to spare each way.
 TYPICAL_STEP, TYPICAL_ROOM = 0.1, 0.45
+
+Plant = tuple[Array, Vector, Matrix, Matrix]
+"""The two arrays of `Nmss.sparse`, F and H."""
 
 
 @lean_kernel
@@ -25,42 +28,65 @@ def advance(places: Indices, values: Vector, joint: Vector, following: Vector) -
 
 
 @kernel
-def _impulse_response(
-    places: Indices,
-    values: Vector,
-    h: Matrix,
-    observer: Matrix,
+def _innovations(f: Matrix, states: Indices, observer: Vector, length: int) -> Vector:
+    """Of the sensor that sees `states`, after a unit impulse in it. They do not depend on the commands."""
+    innovations, error, order = np.empty(length), np.zeros(len(states)), len(states) - 1
+    for t in range(length):
+        innovation = innovations[t] = error[0] + (1.0 if t == 0 else 0.0)
+        error[order] -= observer[states[order]] * innovation
+        following, newer = f[states[0], states[order]] * error[order], 0.0
+        for k in range(order):
+            newer, error[k] = error[k] - observer[states[k]] * innovation, newer
+            following += f[states[0], states[k]] * newer
+        error[0] = following
+    return innovations
+
+
+@lean_kernel
+def _respond(
+    plant: Plant,
+    states: Indices,
+    observer: Vector,
     gain: Matrix,
-    sensor: int,
+    innovations: Vector,
+    scratch: Matrix,
     y: Matrix,
     moves: Vector,
+) -> None:
+    """Run the controller's own estimate, which the innovations of the sensor that sees `states` drive."""
+    (places, values, f, h), estimate = plant, scratch[0]
+    size, following = len(f), scratch[1, : len(f)]
+    for t in range(len(innovations)):
+        for i in range(len(h)):
+            total = 0.0
+            for k in range(size):
+                total += h[i, k] * estimate[k]
+            y[i, t] = total
+        for k in states:
+            estimate[k] += observer[k] * innovations[t]
+        for j in range(len(gain)):
+            command = 0.0
+            for k in range(size):
+                command -= gain[j, k] * estimate[k]
+            moves[j] += (command - estimate[size + j]) ** 2
+            estimate[size + j] = command
+        advance(places, values, estimate, following)
+
+
+@kernel
+def _impulse_response(
+    plant: Plant, states: Indices, observer: Matrix, gain: Matrix, sensor: int, y: Matrix, moves: Vector
 ) -> None:
     """Fill `y` with what each sensor reads in closed loop, when a unit impulse is added to what one reads.
 
     `moves` gets the sum of squares of each command's moves.
     """
-    size = h.shape[1]
-    width = max(places.max() + 1, size + len(gain))
-    true, estimate = np.zeros(width), np.zeros(width)
-    following, innovation = np.zeros(size), np.zeros(len(h))
-    for t in range(y.shape[1]):
-        for i in range(len(h)):
-            output, predicted = 1.0 if t == 0 and i == sensor else 0.0, 0.0
-            for k in range(size):
-                output += h[i, k] * true[k]
-                predicted += h[i, k] * estimate[k]
-            y[i, t], innovation[i] = output, output - predicted
-        for i in range(len(h)):
-            for k in range(size):
-                estimate[k] += observer[k, i] * innovation[i]
-        for j in range(len(gain)):
-            command = 0.0
-            for k in range(size):
-                command -= gain[j, k] * estimate[k]
-            moves[j] += (command - true[size + j]) ** 2
-            true[size + j] = estimate[size + j] = command
-        advance(places, values, true, following)
-        advance(places, values, estimate, following)
+    places, _, f, _ = plant
+    own, scratch = observer[:, sensor].copy(), np.zeros((2, max(places.max() + 1, len(f) + len(gain))))
+    innovations = _innovations(f, states, own, y.shape[1])
+    _respond(plant, states, own, gain, innovations, scratch, y, moves)
+    for t in range(len(innovations)):
+        y[sensor, t] += innovations[t]
 
 
 @kernel
@@ -102,14 +128,15 @@ class ClosedLoop:
         plant, length, error = self._plant, self._length, 0.0
         y, moves = np.empty((plant.outputs, plant.outputs, length)), np.zeros((plant.outputs, plant.commands))
         for i, states in enumerate(plant.row_states):
-            _impulse_response(*plant.sparse, plant.h, observer, gain, i, y[i], moves[i])
+            _impulse_response((*plant.sparse, plant.f, plant.h), states, observer, gain, i, y[i], moves[i])
             error += _load_error(plant.f, states, y[i], self._rescale[i])
         sensitivity = np.fft.rfft(y, 2 * length)
         if plant.outputs == 1:
-            peak = np.abs(sensitivity).max()
+            sizes = np.abs(sensitivity)
+            peak = sizes.item(sizes.argmax())
         else:
             peak = np.linalg.norm(sensitivity.transpose(2, 0, 1) * self._rescale, 2, axis=(1, 2)).max()
-        return Behaviour(float(peak), math.sqrt((self._variances @ moves).max()), error)
+        return Behaviour(float(peak), math.sqrt(max(self._variances.dot(moves).tolist())), error)
 
 
 @kernel

@@ -117,9 +117,11 @@ class WeightSearch:
             return None
         if not math.isfinite(self.load[0] + self.setpoint[0]):
             raise DesignError(f"no weights keep the sensitivity peak under {self.limits.peak:.2f}")
-        return Design(
+        design = Design(
             self.model, self.commands, self.response_time, self.load[1], self.load[2], self.setpoint[1]
         )
+        vars(design)["plant"] = self._plant  # It would build the same again.
+        return design
 
     def _overrun(self, behaviour: Behaviour) -> float:
         """The log of how far the tighter limit is exceeded: negative within both."""

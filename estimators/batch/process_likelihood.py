@@ -10,14 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.jit import Matrix, Vector, kernel, lean_kernel
+from estimators.jit import Array, Matrix, Vector, kernel, lean_kernel
+from estimators.lanes import LANES, Number, at_least_zero, first_lane, get, log, put, sqrt
 from estimators.linear import dot
 from estimators.models.model import Model
-from estimators.models.process import discretise, strength, subtract_response
+from estimators.models.process import discretise, strength, subtract_response, three
 from estimators.recursive.load_filter import (
     BREAK_THRESHOLD,
     ONSET,
     ORDER,
+    Path,
     absorb,
     advance,
     corrected,
@@ -38,19 +40,75 @@ SETTLED_VARIANCE, SETTLED_GAIN = 1e-5, 1e-4
 
 
 @lean_kernel
-def _three(values: Vector, first: int, scale: float) -> tuple[float, float, float]:
-    return (
-        values[first] / scale if first < len(values) else 0.0,
-        values[first + 1] / scale if first + 1 < len(values) else 0.0,
-        values[first + 2] / scale if first + 2 < len(values) else 0.0,
-    )
+def _is_near(before: Number, now: Number, share: float) -> bool:
+    return abs(first_lane(now) - first_lane(before)) < share * abs(first_lane(now))
+
+
+@lean_kernel
+def _innovations(
+    v: Array,
+    path: Path,
+    order: int,
+    drift: Number,
+    response_time: int,
+    breaks: Flags,
+    noise: float,
+    spacing: float,
+) -> tuple[Number, int]:
+    """`whiten`, for a path of unit strength. It works on lanes too, where the first decides for all."""
+    zero = 0.0 * drift
+    x, gain, p = (zero, zero, zero, zero), (zero, zero, zero, zero), unknown(order, zero)
+    variance = shrink = product = zero + 1.0
+    level, log_variance, smoothed = zero, zero, 0.0
+    count, finding, since_break, begun, steady, lost = 0, 0, response_time, False, False, True
+    for t in range(len(v)):
+        value = get(v, t)
+        put(v, t, zero)
+        lost = lost or math.isinf(first_lane(value)) or breaks[t]
+        if math.isfinite(first_lane(value)):
+            if not begun:
+                level, begun = value, True
+            innovation = value - level - x[0]
+            if noise > 0 and not lost and finding == 0 and since_break >= spacing * response_time:
+                expected = variance if steady else 1.0 + at_least_zero(p[0][0])
+                standard = first_lane(innovation) / (noise * math.sqrt(first_lane(expected)))
+                smoothed = smooth(smoothed, standard)
+                if max(abs(standard), abs(smoothed)) > BREAK_THRESHOLD:
+                    for k in range(max(t - ONSET, 0), t + 1):
+                        breaks[k] = True
+                    lost, since_break = True, 0
+            if lost:
+                p, lost, steady, finding, smoothed = unknown(order, zero), False, False, order + 1, 0.0
+            if not steady:
+                variance_before, gain_before = variance, gain[ORDER]
+                p, gain, variance = absorb(p)
+                p, shrink = propagate(p, path, drift), sqrt(1.0 / variance)
+                steady = (
+                    _is_near(variance_before, variance, SETTLED_VARIANCE)
+                    and _is_near(gain_before, gain[ORDER], SETTLED_GAIN)
+                    and finding == 0
+                )
+            x = corrected(x, gain, innovation)
+            if finding > 0:
+                finding -= 1
+            else:
+                put(v, t, innovation * shrink)
+                count, product = count + 1, product * variance
+                if first_lane(product) > 1e100:
+                    log_variance, product = log_variance + log(product), zero + 1.0
+        else:
+            steady = False
+            if not lost:
+                p = propagate(p, path, drift)
+        x, since_break = advance(x, path), since_break + 1
+    return log_variance + log(product), count
 
 
 @kernel
-def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop would double its cost
+def whiten(
     v: Vector,
-    full_a: Vector,
-    full_b: Vector,
+    a: Vector,
+    b: Vector,
     drift: float,
     response_time: int,
     breaks: Flags,
@@ -62,51 +120,19 @@ def whiten(  # noqa: C901 - one pass of one filter; calls in the inner loop woul
     With `noise` above zero, also mark in `breaks` each upset too large for that deviation, at most one
     in `spacing` response times. Return the summed log of the innovations' variances, and their count.
     """
-    order = max(len(full_a) - 1, len(full_b))
+    order, scale, (b0, b1, b2) = max(len(a) - 1, len(b)), strength(a, b, response_time), three(b, 0)
     if order > ORDER:
         raise ValueError("a load's path is of third order at most")
-    path = _three(full_a, 1, 1.0), _three(full_b, 0, strength(full_a, full_b, response_time))
-    x, gain, p = (0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0), unknown(order)
-    level, variance, shrink, product, log_variance, smoothed = math.nan, 1.0, 1.0, 1.0, 0.0, 0.0
-    count, finding, since_break, steady, lost = 0, 0, response_time, False, True
-    for t in range(len(v)):
-        value, v[t] = v[t], 0.0
-        lost = lost or math.isinf(value) or breaks[t]
-        if math.isfinite(value):
-            if math.isnan(level):
-                level = value
-            innovation = value - level - x[0]
-            if noise > 0 and not lost and finding == 0 and since_break >= spacing * response_time:
-                standard = innovation / (noise * math.sqrt(variance if steady else 1.0 + max(p[0][0], 0.0)))
-                smoothed = smooth(smoothed, standard)
-                if max(abs(standard), abs(smoothed)) > BREAK_THRESHOLD:
-                    for k in range(max(t - ONSET, 0), t + 1):
-                        breaks[k] = True
-                    lost, since_break = True, 0
-            if lost:
-                p, lost, steady, finding, smoothed = unknown(order), False, False, order + 1, 0.0
-            if not steady:
-                before, load_gain = variance, gain[ORDER]
-                p, gain, variance = absorb(p)
-                p, shrink = propagate(p, path, drift), math.sqrt(1 / variance)
-                steady = (
-                    abs(variance - before) < SETTLED_VARIANCE * variance
-                    and abs(gain[ORDER] - load_gain) < SETTLED_GAIN * abs(gain[ORDER])
-                    and finding == 0
-                )
-            x = corrected(x, gain, innovation)
-            if finding > 0:
-                finding -= 1
-            else:
-                v[t], count, product = innovation * shrink, count + 1, product * variance
-                if product > 1e100:
-                    log_variance, product = log_variance + math.log(product), 1.0
-        else:
-            steady = False
-            if not lost:
-                p = propagate(p, path, drift)
-        x, since_break = advance(x, path), since_break + 1
-    return log_variance + math.log(product), count
+    path = three(a, 1), (b0 / scale, b1 / scale, b2 / scale)
+    return _innovations(v, path, order, drift, response_time, breaks, noise, spacing)
+
+
+@kernel
+def _load_path(process: Vector, a: Vector, b: Vector) -> None:
+    """Fill `a` and `b` with the process at a gain of 1."""
+    shape = process.copy()
+    shape[0] = 1.0
+    discretise(shape, a, b)
 
 
 @kernel
@@ -127,10 +153,48 @@ def process_innovations(
         v[t] = y[t]
     for j in range(len(processes)):
         subtract_response(a, b, discretise(processes[j], a, b), u[j], v)
-    shape = processes[loaded].copy()
-    shape[0] = 1.0
-    discretise(shape, a, b)
+    _load_path(processes[loaded], a, b)
     return whiten(v, a, b, drift, response_time, breaks, noise, 1.0)
+
+
+@kernel
+def _discretised(variants: Matrix, a: Matrix, b: Matrix) -> int:
+    """`discretise` each row into a lane. They share the least whole delay, so `b` is a sample longer."""
+    own_a, own_b = np.empty(4), np.empty(3)
+    least = discretise(variants[0], own_a, own_b)
+    for lane in range(LANES):
+        later = min(max(discretise(variants[lane], own_a, own_b) - least, 0), 1)
+        b[0, lane] = b[3, lane] = 0.0
+        for i in range(3):
+            a[i, lane], b[later + i, lane] = own_a[i], own_b[i]
+        a[3, lane] = own_a[3]
+    return least
+
+
+@kernel
+def variant_innovations(
+    processes: Array, loaded: int, drifts: Matrix, y: Vector, u: Matrix, response_time: int, breaks: Flags
+) -> tuple[Matrix, Matrix, int]:
+    """`process_innovations` of `LANES` variants at once: the innovations, the log variances and the count.
+
+    `processes` has each channel's variants, whose delays are at most a sample longer than the first one's.
+    """
+    a, b, v = np.empty((4, LANES)), np.empty((4, LANES)), np.empty((len(y), LANES))
+    zero, log_variances = 0.0 * get(drifts, 0), np.empty((1, LANES))
+    for t in range(len(y)):
+        put(v, t, zero + y[t])
+    for j in range(len(processes)):
+        subtract_response(a, b, _discretised(processes[j], a, b), u[j], v)
+    own_a, own_b = np.empty(4), np.empty(3)
+    for lane in range(LANES):
+        _load_path(processes[loaded, lane], own_a, own_b)
+        scale = strength(own_a, own_b, response_time)
+        for i in range(ORDER):
+            a[i, lane], b[i, lane] = own_a[i + 1], own_b[i] / scale
+    path = three(a, 0), three(b, 0)
+    log_variance, count = _innovations(v, path, ORDER, get(drifts, 0), response_time, breaks, 0.0, 1.0)
+    put(log_variances, 0, log_variance)
+    return v, log_variances, count
 
 
 class Record(NamedTuple):

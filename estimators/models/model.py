@@ -151,6 +151,13 @@ class Model:
         return cls(**{name: fields[name] for name in names if name in fields})
 
 
+def with_dynamics(model: Model, other: Model) -> Model:
+    """`model` with the A, B and delay of `other`. Both have passed the checks, so they are not made again."""
+    joined = object.__new__(Model)
+    vars(joined).update(vars(model), a=other.a, b=other.b, delay=other.delay)
+    return joined
+
+
 def in_powers_of_z(model: Model) -> tuple[Vector, Vector]:
     """The numerator and denominator, highest power first."""
     length = max(len(model.a), model.delay + len(model.b))

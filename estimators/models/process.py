@@ -12,7 +12,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.jit import Vector, kernel, lean_kernel
+from estimators.jit import Array, Vector, kernel, lean_kernel
+from estimators.lanes import Number, get, put
 from estimators.models.model import Model
 from estimators.models.polynomials import nonzero_roots
 
@@ -44,25 +45,36 @@ def discretise(process: Vector, a: Vector, b: Vector) -> int:
     return whole + 1
 
 
+@lean_kernel
+def three(polynomial: Array, start: int) -> tuple[Number, Number, Number]:
+    """Its coefficients from `start` on, with zeros for those that it lacks."""
+    zero, length = 0.0 * get(polynomial, 0), len(polynomial)
+    return (
+        get(polynomial, start) if start < length else zero,
+        get(polynomial, start + 1) if start + 1 < length else zero,
+        get(polynomial, start + 2) if start + 2 < length else zero,
+    )
+
+
 @kernel
-def subtract_response(a: Vector, b: Vector, delay: int, u: Vector, v: Vector) -> None:
-    """Take from `v` the response to `u`, from rest under u[0]."""
-    response = np.zeros(len(u))
+def subtract_response(a: Array, b: Array, delay: int, u: Vector, v: Array) -> None:
+    """Take from `v` the response to `u`, from rest under u[0]. `a`, `b` and `v` may be of lanes."""
+    response, rest = np.zeros(v.shape), u[0] if len(u) else 0.0
     for i in range(len(b)):
-        late, share, rest = response[delay + i :], b[i], u[0] if len(u) else 0.0
+        late, share = response[delay + i :], get(b, i)
         for t in range(len(late)):
-            late[t] += share * (u[t] - rest)
+            put(late, t, get(late, t) + share * (u[t] - rest))
     # The last three outputs stay in registers, and the newest is used last, since each sample waits for it.
-    a1, a2, a3 = a[1] if len(a) > 1 else 0.0, a[2] if len(a) > 2 else 0.0, a[3] if len(a) > 3 else 0.0
-    first = second = third = 0.0
-    for t in range(len(u)):
-        total = response[t]
+    a1, a2, a3 = three(a, 1)
+    first = second = third = 0.0 * get(a, 0)
+    for t in range(len(v)):
+        total = get(response, t)
         if len(a) > 4:
             for i in range(4, min(len(a), t + 1)):
-                total -= a[i] * response[t - i]
+                total = total - get(a, i) * get(response, t - i)
         first, second, third = total - a3 * third - a2 * second - a1 * first, first, second
-        response[t] = first
-        v[t] -= first
+        put(response, t, first)
+        put(v, t, get(v, t) - first)
 
 
 @kernel
@@ -141,9 +153,11 @@ class Process(NamedTuple):
 
     @property
     def _lags(self) -> list[float]:
-        spread = math.sqrt(max(self.damping**2 - 1, 0))
-        pair = self.period * (max(self.damping, 1) + spread), self.period * (max(self.damping, 1) - spread)
-        return sorted((self.lag, *pair))
+        _, lag, period, damping, _, _ = self
+        if damping <= 1:
+            return sorted((lag, period, period))
+        spread = math.sqrt(damping**2 - 1)
+        return sorted((lag, period * (damping + spread), period * (damping - spread)))
 
     @property
     def slowest_lag(self) -> float:
@@ -174,7 +188,7 @@ def loaded_channel(processes: list[Process], commands: int) -> int:
 def time_scale(processes: list[list[Process]], commands: int) -> int:
     spans = [float(SHORTEST_RESPONSE_TIME)]
     for row in processes:
-        strengths = _strengths(row, commands)
+        strengths = _strengths(row, commands) if commands > 1 else [1.0]
         spans += [p.span for p, s in zip(row, strengths, strict=False) if s >= MINOR_CHANNEL * max(strengths)]
     return round(max(spans))
 

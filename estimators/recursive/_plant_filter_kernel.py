@@ -127,7 +127,7 @@ def _whiten(
     if not (status[LOST] or status[FINDING]):
         status[INNOVATION] = error
     if status[LOST]:
-        p = load_filter.unknown(ORDER)
+        p = load_filter.unknown(ORDER, 0.0)
         status[LOST], status[FINDING], status[SMOOTHED], status[QUEUED] = 0.0, ORDER + 1, 0.0, 0.0
     p, gain, variance = load_filter.absorb(p)
     _put_covariance(load, p)

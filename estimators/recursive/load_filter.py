@@ -10,11 +10,12 @@ the compiler keeps in registers.
 """
 
 from estimators.jit import lean_kernel
+from estimators.lanes import Number, at_least_zero
 
 ORDER = 3
-State = tuple[float, float, float, float]
+State = tuple[Number, Number, Number, Number]
 Covariance = tuple[State, State, State, State]
-Path = tuple[tuple[float, float, float], tuple[float, float, float]]
+Path = tuple[tuple[Number, Number, Number], tuple[Number, Number, Number]]
 """A without its leading 1, and B."""
 
 # The variance of a state about which nothing is known.
@@ -34,10 +35,15 @@ def smooth(smoothed: float, standardised: float) -> float:
 
 
 @lean_kernel
-def unknown(order: int) -> Covariance:
-    """The covariance after a break. States beyond the path's order stay at zero."""
-    second, third = UNKNOWN * (order > 1), UNKNOWN * (order > 2)
-    return (UNKNOWN, 0.0, 0.0, 0.0), (0.0, second, 0.0, 0.0), (0.0, 0.0, third, 0.0), (0.0, 0.0, 0.0, UNKNOWN)
+def unknown(order: int, zero: Number) -> Covariance:
+    """The covariance after a break. States beyond the path's order stay at `zero`."""
+    large = zero + UNKNOWN
+    return (
+        (large, zero, zero, zero),
+        (zero, large if order > 1 else zero, zero, zero),
+        (zero, zero, large if order > 2 else zero, zero),
+        (zero, zero, zero, large),
+    )
 
 
 @lean_kernel
@@ -53,7 +59,7 @@ def advance(x: State, path: Path) -> State:
 
 
 @lean_kernel
-def corrected(x: State, gain: State, innovation: float) -> State:
+def corrected(x: State, gain: State, innovation: Number) -> State:
     return (
         x[0] + gain[0] * innovation,
         x[1] + gain[1] * innovation,
@@ -69,7 +75,7 @@ def _mirrored(p: State, q: State, r: State, s: State) -> Covariance:
 
 
 @lean_kernel
-def propagate(covariance: Covariance, path: Path, drift: float) -> Covariance:
+def propagate(covariance: Covariance, path: Path, drift: Number) -> Covariance:
     """F P F' + Q."""
     p, q = advance(covariance[0], path), advance(covariance[1], path)
     r, s = advance(covariance[2], path), advance(covariance[3], path)
@@ -77,21 +83,21 @@ def propagate(covariance: Covariance, path: Path, drift: float) -> Covariance:
         advance((p[0], q[0], r[0], s[0]), path),
         advance((p[1], q[1], r[1], s[1]), path),
         advance((p[2], q[2], r[2], s[2]), path),
-        (0.0, 0.0, 0.0, s[3] + drift * drift),
+        (p[3], q[3], r[3], s[3] + drift * drift),
     )
 
 
 @lean_kernel
-def absorb(covariance: Covariance) -> tuple[Covariance, State, float]:
+def absorb(covariance: Covariance) -> tuple[Covariance, State, Number]:
     """The covariance after one reading, the gain, and the innovation's variance."""
     p, q, r, s = covariance
-    variance = 1.0 + max(p[0], 0.0)
-    share = 1 / variance
+    variance = 1.0 + at_least_zero(p[0])
+    share = 1.0 / variance
     gain = p[0] * share, p[1] * share, p[2] * share, p[3] * share
     after = _mirrored(
-        corrected(p, gain, -p[0]),
-        corrected(q, gain, -p[1]),
-        corrected(r, gain, -p[2]),
-        corrected(s, gain, -p[3]),
+        corrected(p, gain, -1.0 * p[0]),
+        corrected(q, gain, -1.0 * p[1]),
+        corrected(r, gain, -1.0 * p[2]),
+        corrected(s, gain, -1.0 * p[3]),
     )
     return after, gain, variance

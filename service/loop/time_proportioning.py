@@ -46,7 +46,8 @@ class TimeProportioning(Stateful):
             return inf
         half_band = self.duty * (1 - self.duty) * self.period / 2
         left = 0.0 if filling >= 1 else half_band + (self.owed if self.on else -self.owed)
-        return max(self.updated + left / filling, self.switched + self.least[self.on])
+        full, allowed = self.updated + left / filling, self.switched + self.least[self.on]
+        return allowed if allowed > full else full
 
     def advance(self, now: float, duty: float, urgent: bool = False) -> None:
         """`urgent` lets a duty of 0 cut the least on time short. The least off time always holds."""

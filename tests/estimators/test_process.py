@@ -5,9 +5,17 @@ from scipy.signal import cont2discrete, lfilter
 from scipy.stats import multivariate_normal
 
 from estimators import Model
-from estimators.batch.process_fit import ProcessFit, coordinates, prior_precision
+from estimators.batch.process_coordinates import coordinates, prior_precision
+from estimators.batch.process_fit import ProcessFit
 from estimators.batch.process_guess import FAMILIES, guess
-from estimators.batch.process_likelihood import Record, score, whiten
+from estimators.batch.process_likelihood import (
+    Record,
+    process_innovations,
+    score,
+    variant_innovations,
+    whiten,
+)
+from estimators.lanes import LANES
 from estimators.models.process import Process, frequency_response, strength
 
 PLANTS = [
@@ -123,3 +131,22 @@ def test_missing_readings_and_gaps_cost_nothing():
     record.y[220:] += 0.2
     found = score((PLANTS[0].model(),), PLANTS[0].model(), 0.05, 0.002, record)
     assert (found.breaks, found.excess) == (0, pytest.approx(1, abs=0.25))
+
+
+@pytest.mark.parametrize("process", PLANTS)
+def test_variants_in_lanes_have_the_innovations_that_each_has_alone(process):
+    rng, breaks = np.random.default_rng(0), np.arange(300) == 150
+    u, y = rng.normal(size=(2, 300)), rng.normal(size=300)
+    y[:20], y[100], y[200] = np.nan, np.nan, np.inf
+    # Some of the first channel's delays pass a whole sample.
+    first = np.array([process._replace(delay=2.9995), PLANTS[0]])[:, None]
+    variants, drifts = first * rng.uniform(1, 1.001, (2, LANES, 6)), rng.uniform(0.1, 0.1001, (1, LANES))
+    variants[:, :1] = first
+    together, log_variances, count = variant_innovations(variants, 0, drifts, y, u, 20, breaks)
+    for lane in range(LANES):
+        alone = np.empty(300)
+        found = process_innovations(
+            variants[:, lane].copy(), 0, drifts[0, lane], y, u, 20, breaks, 0.0, alone
+        )
+        assert found == pytest.approx((log_variances[0, lane], count), rel=1e-5)
+        assert together[:, lane] == pytest.approx(alone, abs=1e-4)

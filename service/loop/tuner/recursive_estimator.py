@@ -10,6 +10,7 @@ import numpy as np
 
 from estimators import ModelMatrix
 from estimators.jit import Matrix, Vector, bind
+from estimators.models.model import with_dynamics
 from estimators.models.process import loaded_channel
 from estimators.recursive.plant_filter import (
     BANDWIDTH,
@@ -130,8 +131,7 @@ class RecursiveEstimator:
         for posterior, nominal in zip(posteriors, self.nominal.model.channels, strict=True):
             if posterior is None:
                 return None
-            pairs = zip(nominal, posterior.channels, strict=True)
-            rows.append(tuple(replace(old, a=new.a, b=new.b, delay=new.delay) for old, new in pairs))
+            rows.append(tuple(map(with_dynamics, nominal, posterior.channels)))
             gains = [max(abs(channel.gain or 0), TINY) for channel in rows[-1]]
             errors.append(posterior.gain_errors / gains)
         return LatestModel(ModelMatrix(tuple(rows)), np.array(errors))

@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from estimators.batch.process_fit import WIDTH, ProcessFit, coordinates, prior_precision
+from estimators.batch.process_coordinates import WIDTH, coordinates, prior_precision
+from estimators.batch.process_fit import ProcessFit
 from estimators.batch.process_guess import FAMILIES, guess
 from estimators.batch.process_likelihood import Record
 from estimators.jit import Vector

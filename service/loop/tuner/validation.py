@@ -70,6 +70,8 @@ def preferred(
     named: ModelEstimate | None, options: list[ModelEstimate], records: list[Record], history: History
 ) -> ModelEstimate:
     """The first of `named` and `options` that is sure, has the sign of the last, and fits nearly as well."""
+    if named is None and len(options) == 1:
+        return options[0]
     best, count = options[-1], np.isfinite(records[0].y).sum()
     noise = np.maximum(history.noise, best.noise)
     for option, excess in [(named, NAMED_EXCESS), *((each, OWN_EXCESS) for each in options[:-1])]:

@@ -22,6 +22,11 @@ ROUNDING = 1e-9
 # On the setpoint, the full law must want this many times `min_change` for a move to be made. That falls to
 # nothing at this share of the tolerance, so a drift is followed closely and noise is not.
 RELUCTANCE, URGENT = 3.0, 0.8
+# The aim is offset by this many times the mean error beyond the zone, over this many response times: so long
+# that a load step hardly counts.
+DRIFT_GAIN, DRIFT_TIME = 3.0, 4
+# An error of this many tolerances is a new setpoint or an overload, to which that offset does not apply.
+ELSEWHERE = 2.0
 
 
 def predictor(design: Design, tolerance: float) -> Matrix:
@@ -45,23 +50,24 @@ class Tolerance(Layer):
     """Holds the command while the measurement is predicted to stay in its zone, and else moves it just far
     enough; but only the way that the full law would, and no further unless `min_change` asks for it."""
 
-    STATE = ("command", "y", "acting")
+    STATE = ("command", "y", "acting", "offset")
 
     def __init__(self, inner: Strategy, tolerance: float, min_change: float) -> None:
         super().__init__(inner)
         self._tolerance, self._min_change = tolerance, min_change
         self._design: Design | None = None
         self.command = self.y = nan
-        self.acting = False
+        self.acting, self.offset = False, 0.0
 
     def control(self, y: Vector, inputs: Vector, setpoint: list[float], ahead: Vector, learn: bool) -> Vector:
         self.tuner.may_probe, self.tuner.tolerance = False, self._tolerance
-        commands = self.inner.control(y, inputs, setpoint, ahead, learn)
-        regulator, aim, wanted = self.tuner.regulator, float(ahead[0]), float(commands[0])
-        held = self.command if self.acting else float(inputs[0])
         self.y = self.y if isnan(y[0]) else float(y[0])
-        near = abs(self.y - aim) <= self._tolerance
-        self.acting = near and regulator is not None and not self.stepping
+        error = self.y - float(ahead[0])
+        self._follow_drift(error)
+        commands = self.inner.control(y, inputs, setpoint, ahead - self.offset, learn)
+        regulator, aim, wanted = self.tuner.regulator, float(ahead[0]) - self.offset, float(commands[0])
+        held = self.command if self.acting else float(inputs[0])
+        self.acting = abs(error) <= self._tolerance and regulator is not None and not self.stepping
         if not (self.acting and regulator):
             return commands
         move, most = self._least_move(regulator, held, aim), wanted - held
@@ -72,6 +78,15 @@ class Tolerance(Layer):
         commands = np.array([self.command])
         self.inner.overridden(commands)
         return commands
+
+    def _follow_drift(self, error: float) -> None:
+        """The model takes a load to be steady. One that drifts leaves an error, which the aim makes up."""
+        if not abs(error) < ELSEWHERE * self._tolerance:
+            self.offset = 0.0
+        elif self.acting and (regulator := self.tuner.regulator):
+            zone, samples = ZONE * self._tolerance, regulator.design.response_time * self.tuner.decimation
+            beyond = error - min(max(error, -zone), zone)
+            self.offset += (DRIFT_GAIN * beyond - self.offset) / (DRIFT_TIME * samples)
 
     def _is_worth_a_message(self, most: float, aim: float) -> bool:
         mended = copysign(1, most * self._gain) * (aim - self.y)

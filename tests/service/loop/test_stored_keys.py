@@ -32,7 +32,7 @@ STORED = {
         "pid pid_in_charge driving after_gap y evidence usual_error "
         "samples failures excitation stable refuted mean_command trial"
     ),
-    "Tolerance": "command y acting",
+    "Tolerance": "command y acting offset",
     "Excitation": "allowance rounds age size largest",
     "Pid": "integral added last slope command has_paused",
     "Shadow": "command moves answers inputs sums summed",

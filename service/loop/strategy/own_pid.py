@@ -80,7 +80,9 @@ class OwnPid(Layer):
         mean = applied if isnan(self.mean_command) else self.mean_command
         self.mean_command = mean + (applied - mean) / self._response_time
         if self.pid_in_charge:
-            self.inner.watch(y, inputs, learn)
+            if informative := self.excitation.follow(aim, self.y, self.tuner):
+                (self.tuner.retuning or self.tuner).learner.hasten()
+            self.inner.watch(y, inputs, learn and informative)
             if any(kind == "model_adopted" for kind, _ in self.events):
                 self.refuted, self.excitation.rounds = False, 0
             aim += self._excite(aim, applied) if learn and not self.tuner.frozen else 0.0
@@ -155,7 +157,7 @@ class OwnPid(Layer):
         self.events.append(Event("tuner_in_charge", f"The self-tuned law takes over: {why}."))
         self.pid_in_charge, self.evidence, self._shadow = False, 0.0, None
         self.trial.begin()
-        self.excitation.rounds = 0
+        self.excitation.rounds = self.excitation.tries = 0
 
     def _hand_back(self, why: str) -> None:
         self.events.append(Event("pid_in_charge", f"The configured PID takes over again: {why}."))
@@ -175,6 +177,7 @@ class OwnPid(Layer):
         self.y = self.y if isnan(y[0]) else float(y[0])
         self.refuted &= all(kind != "model_adopted" for kind, _ in self.events)
         self.driving, self._shadow, self.mean_command = False, None, nan
+        self.excitation.lagging = nan
         self.pid.pause()
 
     def overridden(self, commands: Vector) -> None:

@@ -110,6 +110,10 @@ class Learner:
         """Begin no search for a first model on the next row."""
         self.next_attempt = max(self.next_attempt, self.history.now + 2)
 
+    def hasten(self) -> None:
+        """Seek a first model soon, since these rows are more telling than the older ones."""
+        self.next_attempt = min(self.next_attempt, self.history.now + FEWEST_ROWS)
+
     def abandon(self) -> None:
         self.candidate = self.search = None
 

@@ -33,10 +33,10 @@ STORED = {
         "samples failures excitation stable refuted mean_command trial"
     ),
     "Tolerance": "command y acting offset",
-    "Excitation": "allowance rounds age size largest",
+    "Excitation": "error_sum rounds age size largest rested lagging steady tries",
     "Pid": "integral added last slope command has_paused",
     "Shadow": "command moves answers inputs sums summed",
-    "Trial": "record samples setpoint credit",
+    "Trial": "usual record samples setpoint credit",
     "SplitRange": "side y started joining unlearned tested",
 }
 

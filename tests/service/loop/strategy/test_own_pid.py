@@ -87,6 +87,16 @@ def test_a_quiet_plant_is_left_alone_until_a_retune_steps_its_setpoint():
     assert bench.state["phase"] == "controlling"
 
 
+def test_at_a_steady_setpoint_the_pid_is_not_mistaken_for_the_plant():
+    bench = Bench(oven(tuning={"pid": SOUND, "probe": 0}), None)
+    for t in range(1500):
+        bench.plant.load = 15 * np.sin(t / 40) * (t > 250)
+        bench.run(1)
+    assert bench.state["model"] is None
+    work(bench)
+    assert bench.state["model"]["gain"] == pytest.approx(3, rel=0.2)
+
+
 def test_the_return_from_manual_is_bumpless():
     bench = Bench(oven(mode="manual", setpoint=180, tuning={"pid": SOUND}), None)
     bench.run(5)

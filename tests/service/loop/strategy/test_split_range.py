@@ -38,6 +38,23 @@ def test_each_side_is_learned_when_it_is_needed():
     assert min(bench.rests) >= 30
 
 
+def test_with_no_load_one_commissioning_learns_both_sides():
+    bench = ChamberBench(chamber(), None)
+    assert np.abs(np.subtract(bench.run(400), 20)).max() < 4
+    assert bench.state["phase"] != "commissioning"
+    assert np.sign(gains(bench)).tolist() == [1, -1]
+    assert min(bench.rests) >= 30
+
+
+def test_each_side_keeps_its_own_rate_while_commissioning():
+    bench, positions = ChamberBench(chamber(None, {"rate": 0.5}, {"rate": 0.1}, setpoint=22), None), []
+    for _ in range(200):
+        bench.run(1)
+        positions.append(bench.positions.copy())
+    assert (np.abs(np.diff(positions, axis=0)).max(axis=0) <= [5 + 1e-9, 1 + 1e-9]).all()
+    assert np.min(np.max(positions, axis=0)) > 0
+
+
 def test_noise_does_not_make_the_sides_take_turns():
     bench = ChamberBench(chamber())
     assert np.abs(np.subtract(bench.run(1500), 20)).max() < 0.3

@@ -23,6 +23,14 @@ def test_a_tolerance_is_kept_with_hardly_more_travel_than_the_load_has():
     assert "tolerance" in bench.state["reason"]
 
 
+def test_a_drifting_load_does_not_use_up_the_tolerance():
+    bench, outputs = Bench(oven(tuning={"tolerance": 2})), []
+    for t in range(300):
+        bench.plant.load = t / 8
+        outputs += list(bench.run(1))
+    assert abs(np.mean(outputs[200:]) - 170) < 1.25
+
+
 def test_an_error_within_a_wide_tolerance_is_not_taken_for_poor_control():
     bench = Bench(oven(tuning={"tolerance": 70}))
     bench.plant.load = 7

@@ -3,6 +3,7 @@
 It is read after every loop has worked, been scraped and been checkpointed.
 """
 
+import os
 import time
 
 from benchmarks.speed.fleet import Plants, fleet, verdict
@@ -24,6 +25,7 @@ def resident(count: int) -> int:
 
 
 if __name__ == "__main__":
+    os.environ["SELFTUNE_STATE__INTERVAL"] = "5s"
     base = resident(FEW)
     print(f"One loop: {base / 1e6:.0f} MB, target {BASE / 1e6:.0f}: {verdict(base <= BASE)}")
     each = (resident(MANY) - base) / (MANY - FEW)

@@ -162,17 +162,18 @@ class SampledLoop(LoopParts):
         After a gap it would start again from the command in force, and so, with a gap before each sample,
         never move.
         """
-        for readings in (*missed * [[nan] * len(y)], y):
-            if tuner := self._plain_tuner:
-                asked = tuner.control(readings, applied, ahead, learn)
+        unread, tuner = [nan] * len(y), self._plain_tuner
+        for left in range(missed, -1, -1):
+            readings = unread if left else y
+            if tuner:
+                asked = tuner.step(readings, applied, ahead, learn)
             else:
-                asked = self.strategy.control(
-                    np.array(readings), np.array(applied), present, np.array(ahead), learn
-                )
+                arrays = np.array(readings), np.array(applied)
+                asked = self.strategy.control(*arrays, present, np.array(ahead), learn).tolist()
         # The move was meant for one sample. It will stand for as long as the last did, so it is cut to suit.
-        return [
-            held + (new - held) / (1 + missed) for new, held in zip(asked.tolist(), applied, strict=False)
-        ]
+        for j, command in enumerate(asked):
+            asked[j] = applied[j] + (command - applied[j]) / (1 + missed)
+        return asked
 
     def _drive_sides(
         self, now: float, changeover: Changeover, asked: list[float], allowed: list[float]

@@ -22,6 +22,8 @@ ROWS = 1024
 MODELS = 12
 # Rows between two notes of the recursive estimate.
 ESTIMATE_EVERY = 8
+# Under overload, only one in so many of the samples that follow a gap gets a row, which costs a tenth of it.
+GAPS_A_ROW = 4
 OUTPUT_COLUMNS = ("setpoint", "measurement", "prediction", "deviation")
 FIRST_SIGNAL = 5
 
@@ -74,7 +76,7 @@ class TrendBuffer:
         self._sums, self._summed = [0.0] * outputs, 0
         self._models: deque[Adoption] = deque(maxlen=MODELS)
         self.estimates: deque[GainEstimate] = deque(maxlen=ROWS // ESTIMATE_EVERY)
-        self._estimate_due = 0
+        self._estimate_due = self._gaps = 0
         self.identity = secrets.token_hex(4)
         self.samples = loop.event_log.samples
         """The loop's count when it was last recorded."""
@@ -84,10 +86,15 @@ class TrendBuffer:
     def record(self, now: float) -> None:
         """Call after each sample. `now` is monotonic."""
         loop = self._loop
-        event_log, tuner = loop.event_log, loop.tuner
+        event_log = loop.event_log
         self.samples = event_log.samples
+        if loop.overloaded and event_log.gaps != self._gaps:
+            self._gaps = event_log.gaps
+            if self._gaps % GAPS_A_ROW:
+                return
         if loop.interlock.fault:
             return
+        tuner = loop.tuner
         controller = tuner.supervisor.controller
         if controller is not self._controller:
             self._follow(controller)

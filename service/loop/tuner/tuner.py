@@ -55,7 +55,7 @@ class SelfTuner(TunerState):
         self._usual = UsualSample(self, self._sample, setup.rates)
         self._advance: Advance | None = None
         """Set while samples are usual. Whatever may end that clears it, and `_plan` decides anew."""
-        self._wake_at = 0
+        self._wake_at = self._rule_at = 0
         if setup.model is not None:
             given = ModelEstimate.given(setup.model, setup.commands, setup.sample_time, setup.model_source)
             self.start_on(given)
@@ -81,7 +81,7 @@ class SelfTuner(TunerState):
             )
             if use != COLLECT:
                 self.after_gap = False
-                if news or history.now >= self._wake_at:
+                if news or history.now >= (self._wake_at if learn else self._rule_at):
                     self._wake(news)
         commands: list[float] = self.conditioning.sent.tolist()
         return commands
@@ -104,10 +104,9 @@ class SelfTuner(TunerState):
             return
         if not self._usual.suits(self):
             self._usual = UsualSample(self, self._sample, self.setup.rates)
-        self._advance, self._wake_at = self._usual.advance, 0
-        if not (learner.review_due or learner.search):
-            look, review = learner.excitation.next_look, supervisor.next_review(learner.history.now)
-            self._wake_at = look if look < review else review
+        look, review = learner.excitation.next_look, supervisor.next_review(learner.history.now)
+        self._advance, self._rule_at = self._usual.advance, look if look < review else review
+        self._wake_at = 0 if learner.review_due or learner.search else self._rule_at
 
     def _control_in_stages(self, y: Vector, inputs: Vector, setpoint: Vector, learn: bool) -> None:
         """The kernels of the usual sample, one at a time."""

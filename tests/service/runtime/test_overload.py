@@ -9,6 +9,7 @@ import pytest
 
 from service.loop.inputs import Gap, Overloaded, Reading, Start, Tick
 from service.loop.sample_clock import SampleClock
+from service.monitor.trend import TrendBuffer
 from service.mqtt import inbox as inbox_module
 from service.mqtt.inbox import LONGEST_WAIT, MAX_BYTES, MESSAGES_A_TURN, Inbox
 from service.plants.lags import Dynamics
@@ -203,6 +204,19 @@ def test_a_loop_that_gets_only_some_of_its_samples_still_meets_a_load_and_a_setp
             outputs.append(bench.plant.output)
         assert np.abs(np.array(outputs[-30:]) - setpoint).mean() < 1.5
     assert bench.loop.event_log.gaps >= 300 / every
+
+
+def test_the_trend_thins_out_only_for_a_loop_that_misses_samples():
+    bench = Bench(oven())
+    trend = TrendBuffer(bench.loop)
+    bench.feed(Overloaded(True))
+    for events, rows in (((), 8), ((Gap(1),), 10)):
+        for _ in range(8):
+            for event in events:
+                bench.feed(event)
+            bench.run(1)
+            trend.record(bench.now)
+        assert trend.written == rows
 
 
 def test_an_overloaded_service_says_so(tmp_path, broker, monkeypatch, caplog):

@@ -73,13 +73,15 @@ def least_share(load: Load, share: Synchronized, period: float) -> float:
     used = load.plants.cpu_seconds()
     load.run(STEP_PERIODS)
     trying = min((load.plants.cpu_seconds() - used) / (STEP_PERIODS * period) / STEP, 1.0)
-    carried, short = 1.0, 0
+    carried, short = 0.0, 0
     # Two steps in a row, so that one pause of the host's does not end the search.
     while short < 2:
         share.value = trying
         got = load.run(STEP_PERIODS)
         carried, short = (trying, 0) if sum(got) >= CARRIED * len(got) else (carried, short + 1)
         trying *= STEP
+    if not carried:
+        raise RuntimeError("the load is not carried to begin with: use fewer loops, or a quieter machine")
     share.value = 1.0
     return carried
 
@@ -95,9 +97,9 @@ def measure(rig: Fleet, trigger: str, period: float) -> None:
     carried = least_share(load, share, period)
     # Until it no longer counts itself overloaded.
     load.run(round(8 / period))
-    share.value, logged = carried / 2, len(rig.log.read_text())
+    share.value = carried / 2
     during = load.run(OVERLOAD_PERIODS)
-    share.value, said = 1.0, "Overloaded" in rig.log.read_text()[logged:]
+    share.value, said = 1.0, "Overloaded" in rig.log.read_text().rpartition("No longer overloaded")[2]
     load.run(RECOVERY_PERIODS)
     after = load.run(CHECK_PERIODS)
     error = max(abs(plant.measure() - SETPOINT) for _, plant in load.plants.by_command.values())

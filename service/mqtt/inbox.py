@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import Counter, OrderedDict, deque
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from time import monotonic
 
 from service.mqtt.client import OnMessage
@@ -27,8 +27,8 @@ class Inbox:
     """`dropped(topic, count)` hears of what is shed. Messages for which `precious(topic)` holds are
     shed last, since a newer one does not replace them.
 
-    Once it is `behind`, and until it is empty, a topic in `replaceable` has one place in line, which its
-    newest message takes. So each gets its turn, and none gets an old answer.
+    Once it is `behind`, and until it is empty, messages for which `replaceable(topic, payload)` holds have
+    one place in line for each topic, which the newest takes. So each gets its turn, and none an old answer.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class Inbox:
         """With how many messages each has replaced."""
         self._bytes = 0
         self._scheduled = False
-        self.replaceable: Container[str] = ()
+        self.replaceable: Callable[[str, bytes], bool] = lambda topic, payload: False
         self.behind = False
         self.received = self.shed = 0
         self.arrived = monotonic()
@@ -60,11 +60,11 @@ class Inbox:
             return
         queue, now = self._queue, monotonic()
         self._bytes += len(topic) + len(payload)
-        if self.behind and topic in self.replaceable:
-            self._replace(topic, payload, retained, now)
+        if self.behind:
+            self._line_up(topic, payload, retained, now)
         else:
             queue.append((topic, payload, retained, now))
-            if now - queue[0][3] > LONGEST_WAIT and not self.behind:
+            if now - queue[0][3] > LONGEST_WAIT:
                 self._fall_behind()
         if len(queue) > MAX_MESSAGES or self._bytes > MAX_BYTES:
             self._shed()
@@ -117,20 +117,24 @@ class Inbox:
             else:
                 self._scheduled = self.behind = False
 
-    def _replace(self, topic: str, payload: bytes, retained: bool, arrived: float) -> None:
+    def _line_up(self, topic: str, payload: bytes, retained: bool, arrived: float) -> None:
+        replaced = 0
         if old := self._newest.get(topic):
             self._bytes -= len(topic) + len(old[0])
-            self.shed += 1
-        self._newest[topic] = payload, retained, arrived, old[3] + 1 if old else 0
+            self.shed, replaced = self.shed + 1, old[3] + 1
+        if self.replaceable(topic, payload):
+            self._newest[topic] = payload, retained, arrived, replaced
+            return
+        self._queue.append((topic, payload, retained, arrived))
+        if old:
+            del self._newest[topic]
+            self._dropped(topic, replaced)
 
     def _fall_behind(self) -> None:
         self.behind, waiting = True, list(self._queue)
         self._queue.clear()
         for message in waiting:
-            if message[0] in self.replaceable:
-                self._replace(*message)
-            else:
-                self._queue.append(message)
+            self._line_up(*message)
 
     def _shed(self) -> None:
         """Keep the newest message of each topic, so that a flood on one costs a quiet one nothing."""

@@ -2,10 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from math import isfinite
 from typing import NamedTuple, TypeVar
 
 from service.config.loop import LoopSettings
-from service.config.signals import CommandSettings, Endpoint, FlagSettings, Selection, SensorSettings
+from service.config.signals import (
+    CommandSettings,
+    Endpoint,
+    FlagSettings,
+    MeasurementSettings,
+    Selection,
+    SensorSettings,
+)
 from service.config.sparkplug import Address
 from service.loop.inputs import Availability, BadPayload, Inhibit, Input, Readback, Reading
 from service.mqtt.command_format import CommandFormat
@@ -30,6 +38,7 @@ class Subscription(NamedTuple):
     """None for the device's births and deaths."""
     whole: bool = False
     """Every message there says all that an earlier one did."""
+    can_trip: bool = False
 
     @property
     def topic_filter(self) -> str:
@@ -55,7 +64,8 @@ def loop_subscriptions(settings: LoopSettings) -> Iterator[Subscription]:
 
 def _subscription(key: str, topic: str, where: Endpoint, read: Read, overheard: bool = False) -> Subscription:
     whole = isinstance(where, Selection) and not where.partial
-    return Subscription(key, topic, read, overheard, where.address, where.metric, whole)
+    can_trip = isinstance(where, MeasurementSettings) and any(map(isfinite, where.trip.ends))
+    return Subscription(key, topic, read, overheard, where.address, where.metric, whole, can_trip)
 
 
 def _key(role: str, name: str | None) -> str:

@@ -58,7 +58,7 @@ class Fleet:
         self.send_metric: Callable[[Runner, int, float, int], None] = self.sparkplug.send
         self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
-        self.inbox.replaceable = self._router.replaceable
+        self.inbox.replaceable = self._router.is_replaceable
         self._states = StatePublisher(self.connection, self.topics, self.runners, self.pressed)
         self._lease_holder = LeaseHolder(
             self.connection, self.topics, self.runners, settings.mqtt, self._publisher

@@ -3,7 +3,8 @@
 import time
 from collections.abc import Mapping
 
-from service.loop.inputs import Gap, Request
+from service.loop.inputs import Gap, Reading, Request
+from service.loop.loop import Loop
 from service.mqtt import thermostat
 from service.mqtt.loop_subscriptions import Read
 from service.mqtt.payloads import Payload
@@ -24,23 +25,26 @@ class Router:
     def __init__(self, topics: Topics, runners: Mapping[str, Runner], sparkplug: SparkplugRouter) -> None:
         self._topics, self._runners, self._sparkplug = topics, runners, sparkplug
         self._routes: dict[str, list[tuple[Runner, Read]]] = {}
-        self.replaceable: set[str] = set()
-        """The topics on which a message makes the one before it needless."""
+        self._whole: dict[str, list[tuple[Loop, Read]]] = {}
+        """The topics on which a message says all that the last did, and the readers with trip limits."""
         self.retained_requests = RetainedRequests()
 
     def rebuild(self) -> list[str]:
         """Return the topics to subscribe to. A command topic is one only while its loop is not driving."""
-        self._routes, partial = {}, set()
+        self._routes, self._whole, partial = {}, {}, set()
         for runner in self._runners.values():
             for subscription in runner.subscriptions:
                 # A cascade's command is heard from the inner loop itself.
                 overhear = not runner.loop.driving and not self._topics.request(subscription.topic)
                 if (overhear or not subscription.overheard) and not subscription.sparkplug:
                     self._routes.setdefault(subscription.topic, []).append((runner, subscription.read))
+                    watched = self._whole.setdefault(subscription.topic, [])
+                    if subscription.can_trip:
+                        watched.append((runner.loop, subscription.read))
                     if not subscription.whole:
                         partial.add(subscription.topic)
-        self.replaceable.clear()
-        self.replaceable.update(self._routes.keys() - partial)
+        for topic in partial:
+            del self._whole[topic]
         return [self._topics.requests, *self._routes, *self._sparkplug.rebuild()]
 
     def deliver(self, topic: str, raw: bytes, retained: bool) -> None:
@@ -74,6 +78,17 @@ class Router:
                 runner.feed(Gap(count))
             told = runner
         self._sparkplug.dropped(topic, count)
+
+    def is_replaceable(self, topic: str, raw: bytes) -> bool:
+        """Whether the next message there may stand in for this one. None may for one that would trip."""
+        if (watched := self._whole.get(topic)) is None:
+            return False
+        for loop, read in watched:
+            if isinstance(reading := read(Payload(raw)), Reading):
+                sensor = loop.sensors[reading.sensor]
+                if not (sensor.tripped or sensor.trip_low <= reading.value <= sensor.trip_high):
+                    return False
+        return True
 
     def is_request(self, topic: str) -> bool:
         return self._topics.request(topic) is not None

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from service.config.settings import Settings
 from service.loop.inputs import Gap, Overloaded, Reading, Start, Tick
 from service.loop.sample_clock import SampleClock
 from service.monitor.trend import TrendBuffer
@@ -14,6 +15,7 @@ from service.mqtt import inbox as inbox_module
 from service.mqtt.inbox import LONGEST_WAIT, MAX_BYTES, MESSAGES_A_TURN, Inbox
 from service.plants.lags import Dynamics
 from service.runtime import overload as overload_module
+from service.runtime.fleet import Fleet
 from service.runtime.overload import LOOKS_TO_BEGIN, LOOKS_TO_END, Overload
 from service.runtime.timers import MOST_SLACK, Agenda, staggered
 from tests.support.bench import OVEN_MODEL, Bench, oven, oven_plant
@@ -106,7 +108,7 @@ def test_every_topic_gets_its_share_of_answers_to_its_newest_message_and_no_requ
 
     async def main():
         inbox = Inbox(deliver, lambda topic, count: dropped.update({topic: count}), "set".__eq__)
-        inbox.replaceable = set(topics)
+        inbox.replaceable = lambda topic, _: topic != "set"
         await run(inbox, 60, 2 * MESSAGES_A_TURN)
         assert inbox.behind
         assert min(answered.values()) >= 0.45 * 60
@@ -130,7 +132,7 @@ def test_large_messages_in_line_are_bounded_and_all_counted():
         inbox = Inbox(
             lambda *message: delivered.append(message[0]), lambda *lost: dropped.update(dict([lost])), bool
         )
-        inbox.replaceable = topics = [f"t{k // 2}" for k in range(600)]
+        inbox.replaceable, topics = lambda *_: True, [f"t{k // 2}" for k in range(600)]
         for topic in topics:
             inbox.put(topic, bytes(200_000), False)
             assert len(inbox) <= MAX_BYTES / 200_000
@@ -138,6 +140,31 @@ def test_large_messages_in_line_are_bounded_and_all_counted():
         assert inbox.shed == dropped.total() == len(topics) - len(delivered)
 
     asyncio.run(main())
+
+
+def test_behind_a_backlog_a_reading_past_a_trip_limit_goes_first_and_is_not_replaced(tmp_path):
+    limits = {"trip": {"high": 200, "latch": True}}
+    loops = {name: oven(name, measurement=limits, command={"safe": 0}) for name in ("a", "b")}
+    loops["c"] = oven("c", measurement={"select": "t", "partial": True})
+    settings, sent = Settings.model_validate({"state": {"directory": tmp_path}, "loops": loops}), []
+
+    async def main():
+        fleet = Fleet(settings, "test")
+        await fleet.load(settings)
+        fleet.connection.publish = lambda topic, payload, *_: sent.append((topic.split("/")[1], payload))
+        fleet.link(True)
+        fleet.receive("nobody's", b"", False)
+        fleet.inbox.behind = True
+        for name, payload in (("a", b"170"), ("a", b"171"), ("b", b"170"), ("b", b"250"), ("b", b"170")):
+            fleet.receive(f"plant/{name}/measurement", payload, False)
+        for payload in (b'{"t": 170}', b'{"other": 1}'):
+            fleet.receive("plant/c/measurement", payload, False)
+        fleet.inbox.drain()
+        return {name: runner.loop.event_log.dropped for name, runner in fleet.runners.items()}
+
+    assert asyncio.run(main()) == {"a": 1, "b": 1, "c": 0}
+    assert [name for name, _ in sent] == ["b", "c", "a", "b"]
+    assert sent[0] == sent[-1] == ("b", b"0")
 
 
 def test_a_moment_behind_is_no_overload_and_a_moment_of_calm_does_not_end_one(caplog):

@@ -16,6 +16,8 @@ AGREEING, SIMILAR = 3, 2.0
 MOST_AHEAD = 0.02
 # It has ended when the next change is this many of its intervals late.
 OVERDUE = 1.5
+# A step counts as made at this share of it, as for a rise time.
+RISEN = 0.9
 
 
 class SetpointStream(Stateful):
@@ -73,8 +75,9 @@ def early_step(
         if leg.within < inf or program.waiting:
             return None
         if start > 0 and not leg.seconds:
-            rise, reach = (leg.end[output] - y) / span, action.gain * push
-            if rise * reach <= 0 or (leg.end[output] - leg.start[output]) * reach <= 0:
+            step = leg.end[output] - leg.start[output]
+            rise, reach = (leg.start[output] + RISEN * step - y) / span, action.gain * push
+            if rise * reach <= 0 or step * reach <= 0:
                 return None
             # A setpoint that is barely within reach is started for as if it took most of what there is.
             needed = action.dead_time - action.lag * log1p(-min(rise / reach, 0.9))

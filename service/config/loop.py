@@ -19,6 +19,9 @@ Mode = Literal["observe", "manual", "auto"]
 
 _Listed = BeforeValidator(listed)
 
+# In samples. No working PID has a shorter integral time, but a Ki taken for seconds often does.
+SHORTEST_INTEGRAL = 0.1
+
 
 class LoopSettings(Table):
     sample_time: Duration
@@ -94,6 +97,11 @@ class LoopSettings(Table):
             )
         if any(each.loop for each in self.command):
             raise ValueError("the commands of a `split_range` are published; neither can be a `loop`")
+        if any(each.range[1] <= 0 for each in self.command):
+            raise ValueError(
+                "in a `split_range` the low end of each `range` is off, so give the side that lowers the "
+                "measurement a range such as [0, 100]; `scale = -1` sends it as negative numbers"
+            )
         if self.tuning.direction == "negative":
             raise ValueError(
                 "`split_range` gives the direction, so `tuning.sign` or `pid.gain` cannot be negative"
@@ -132,6 +140,10 @@ class LoopSettings(Table):
         if self.tuning.tolerance is not None and not 0 < self.tuning.tolerance <= (high - low) / 2:
             raise ValueError(
                 "`tuning.tolerance` must be above 0, and at most half of the measurement's range"
+            )
+        if self.tuning.pid and 0 < self.tuning.pid.integral < SHORTEST_INTEGRAL * self.sample_time:
+            raise ValueError(
+                "`tuning.pid.integral` is far shorter than a sample; it is a time, so give Kp / Ki and not Ki"
             )
         if self.estimator:
             self.estimator.check_channels(len(self.measurement), len(self.command) + len(self.disturbance))

@@ -17,6 +17,7 @@ _PLAIN = {
     "model_type": "must be a table",
     "dict_type": "must be a table",
     "model_attributes_type": "must be a table",
+    "tuple_type": "must be a list, in square brackets",
     "string_type": "must be text, in quotes",
     "path_type": "must be a path, in quotes",
     "too_short": "cannot be empty",
@@ -105,6 +106,8 @@ def _keys(root: type[BaseModel], location: KeyPath) -> list[str]:
 
 def _unknown_key(root: type[BaseModel], location: KeyPath) -> tuple[str, str]:
     keys = _keys(root, location[:-1])
+    if "tuning" in keys and location[-1] in _keys(root, (*location[:-1], "tuning")):
+        return f"unknown key; did you mean `tuning.{location[-1]}`?", ""
     if nearest := get_close_matches(str(location[-1])[:100].lower(), keys, n=1):
         return f"unknown key; did you mean `{nearest[0]}`?", nearest[0]
     return f"unknown key; the keys here are {', '.join(keys)}", ""

@@ -35,12 +35,13 @@ def in_shares(model: ModelMatrix, settings: LoopSettings) -> ModelMatrix:
 
 def as_controlled(settings: LoopSettings) -> LoopSettings:
     """With the direction where another key implies it, and a split range as the output guard sees it: one
-    signed command."""
+    signed command, in the raising side's units."""
     sign, commands = settings.tuning.direction, settings.command
     if settings.sides:
         raising, lowering = safe_commands(settings)[list(settings.sides)].tolist()
-        rate = min((each.rate / float(np.ptp(each.range)) for each in commands if each.rate), default=None)
-        signed = {"range": (-1.0, 1.0), "safe": raising - lowering, "rate": rate}
+        span = float(np.ptp(commands[settings.sides[0]].range))
+        rate = min((c.rate * span / float(np.ptp(c.range)) for c in commands if c.rate), default=None)
+        signed = {"range": (-span, span), "safe": span * (raising - lowering), "rate": rate}
         sign, commands = "positive", (commands[0].model_copy(update=signed),)
     tuning = settings.tuning.model_copy(update={"sign": sign})
     return settings.model_copy(update={"tuning": tuning, "command": commands, "split_range": None})

@@ -81,6 +81,7 @@ class SplitRange(Stateful, Strategy):
     def control(self, y: Vector, inputs: Vector, setpoint: list[float], ahead: Vector, learn: bool) -> Vector:
         may_probe = self.tuner.may_probe
         self.y = self.y if isnan(y[0]) else float(y[0])
+        self._share_first_model()
         if self._signed:
             return self._commission(self._signed.tuner, y, inputs, ahead, learn)
         if not self.started:
@@ -106,12 +107,13 @@ class SplitRange(Stateful, Strategy):
             if early:
                 each.tuner.learner.put_off()
             each.watch(y, _inputs(inputs, side), learn)
+            # Else each attempt at a model would be reported three times.
+            each.events[:] = [event for event in each.events if event.kind != "model_refused"]
         self._follow(float(commands[0]))
         if test and test.channels and self._past(self.side, float(ahead[0])) > CUT_BACK:
             # By no more than the strongest credible plant would answer within the excursion.
             most = signed.setup.test_excursion(ahead, ahead) / test.channels[0].bound.gain
             commands = OFF + WAYS[self.side] * np.maximum(WAYS[self.side] * (commands - OFF) - most, 0)
-        self._share_first_model()
         return commands
 
     def _share_first_model(self) -> None:

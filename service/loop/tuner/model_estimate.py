@@ -114,7 +114,7 @@ class ModelEstimate:
         return [score(*row, start) for row in rows]
 
     def describe(self, gain_unit: float) -> str:
-        if self.model.shape != (1, 1):
+        if self.commands > 1:
             return "{} by {} model, uncertain by {:.0%}".format(*self.model.shape, self.uncertainty)
         process, seconds = self.processes[0][0], self.model.sample_time
         lags = process.lag + 2 * process.damping * process.period

@@ -179,6 +179,8 @@ def test_whatever_happens_both_are_never_on_and_a_restored_loop_continues_bit_fo
         (chamber(tuning={"tolerance": 41}), "at most half"),
         (chamber(tuning={"tolerance": 0}), "above 0"),
         (chamber(cooler={"min_change": -1}), "0 or more"),
+        (chamber(cooler={"range": [-100, 0]}), "low end of each `range` is off"),
+        (chamber(tuning={"pid": {"gain": 1, "integral": 0.02}}), "not Ki"),
         (chamber(tuning={"pid": {"gain": 0}}), "cannot be zero"),
         (chamber(tuning={"pid": {"gain": 1}, "sign": "negative"}), "`pid.gain` must be too"),
         (chamber(cooler=RELAY | {"min_change": 1}), "not for a `relay`"),

@@ -20,6 +20,7 @@ from service.loop.scaling import one_side, tuner_setup
 from service.loop.stateful import Stateful
 from service.loop.strategy import side_models
 from service.loop.strategy.base import Strategy
+from service.loop.strategy.hunting import Hunting
 from service.loop.strategy.side_models import WAYS
 from service.loop.tuner import LatestModel, SelfTuner, Source
 from service.loop.tuner.events import Event, Events
@@ -39,7 +40,7 @@ LOADED, LOADED_FOR = 0.1, 3
 
 
 class SplitRange(Stateful, Strategy):
-    STATE = ("side", "y", "started", "joining", "unlearned", "tested")
+    STATE = ("side", "y", "started", "joining", "unlearned", "tested", "hunting")
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class SplitRange(Stateful, Strategy):
         self.side, self.y, self.started, self.joining = 0, nan, False, 0
         self.unlearned: int | None = None
         """The side that began as the mirror image of the other."""
-        self.tested = False
+        self.tested, self.hunting = False, Hunting()
         self._events: Events = []
         self._parts: list[ModelMatrix | None] = [None, None]
         self._model: ModelMatrix | None = None
@@ -90,7 +91,10 @@ class SplitRange(Stateful, Strategy):
             self.side = int(acting > 0 if abs(acting) > IDLE else self.y > ahead[0])
         elif _share(float(inputs[0]), self.side) <= IDLE and self._past(self.side, float(ahead[0])) >= 1:
             self._turn_to(1 - self.side)
+            self.hunting.since_turn = 0
         self.tuner.may_probe = may_probe
+        if tuned := [each.tuner for each in self._sides if each.describe().get("in_charge") != "pid"]:
+            self.hunting.watch(self.y, setpoint[0], tuned)
         if may_probe and not (self.tested or self._is_learned(self.side)):
             self._test_when_loaded()
         if self.joining:

@@ -37,7 +37,8 @@ STORED = {
     "Pid": "integral added last slope command has_paused",
     "Shadow": "command moves answers inputs sums summed",
     "Trial": "usual record samples setpoint credit",
-    "SplitRange": "side y started joining unlearned tested",
+    "SplitRange": "side y started joining unlearned tested hunting",
+    "Hunting": "since_turn setpoint",
 }
 
 

@@ -1,6 +1,7 @@
 """A heater and a cooler on one measurement."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -53,6 +54,15 @@ def test_each_side_keeps_its_own_rate_while_commissioning():
         positions.append(bench.positions.copy())
     assert (np.abs(np.diff(positions, axis=0)).max(axis=0) <= [5 + 1e-9, 1 + 1e-9]).all()
     assert np.min(np.max(positions, axis=0)) > 0
+
+
+def test_hunting_between_the_sides_is_calmed():
+    bench = ChamberBench(chamber(setpoint=20.3, tuning={"freeze": True}))
+    for side in bench.sides:
+        side.dynamics = replace(side.dynamics, gain=8 * side.dynamics.gain)
+    outputs = bench.run(250)
+    assert "fallback" in bench.kinds
+    assert np.ptp(outputs[-30:]) < 1
 
 
 def test_noise_does_not_make_the_sides_take_turns():

@@ -59,7 +59,8 @@ _compiled: dict[tuple[Any, ...], Any] = {}
 
 def _jit(function: _Function, **options: Any) -> _Function:
     _name_for_cache(function)
-    dispatcher = njit(error_model="numpy", **options)(function)
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = njit(**options)(function)
     cache_on_disk(dispatcher)
     return cast("_Function", dispatcher)
 
@@ -71,12 +72,12 @@ def kernel(function: _Function) -> _Function:
 
 def lean_kernel(function: _Function) -> _Function:
     """A kernel that cannot allocate, and so counts no references; inlined, as passing arrays is slow."""
-    return _jit(function, _nrt=False, forceinline=True, no_cfunc_wrapper=True)
+    return _jit(function, _nrt=False, forceinline=True)
 
 
 def summing_kernel(function: _Function) -> _Function:
     """A lean kernel whose sums may be taken in any order, and so several terms at once."""
-    return _jit(function, _nrt=False, forceinline=True, no_cfunc_wrapper=True, fastmath={"reassoc"})
+    return _jit(function, _nrt=False, forceinline=True, fastmath={"reassoc"})
 
 
 def _kind(value: Any) -> object:

@@ -36,8 +36,8 @@ def first_lane(value: Number) -> float:
     return float(np.ravel(value)[0])
 
 
-def at_least_zero(value: Number) -> Number:
-    return np.maximum(value, 0.0)
+def larger(value: Number, other: Number) -> Number:
+    return np.maximum(value, other)
 
 
 def sqrt(value: Number) -> Number:
@@ -104,9 +104,9 @@ def _intrinsic(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _at_least_zero(builder: Any, x: Any) -> Any:
-    zero = ir.Constant(x.type, None)
-    return builder.select(builder.fcmp_ordered("<", x, zero), zero, x)
+def _larger(builder: Any, x: Any, y: Any) -> Any:
+    y = _spread(builder, y) if x.type == _VECTOR else y
+    return builder.select(builder.fcmp_ordered("<", x, y), y, x)
 
 
 def _define_all() -> None:
@@ -125,9 +125,10 @@ def _define_all() -> None:
         _define(
             put, types.none, (*place, number), lambda b, data, i, x: b.store(x, b.gep(data, [i]), align=8)
         )
-        _define(at_least_zero, number, (number,), _at_least_zero)
+        _define(larger, number, (number, number), _larger)
         _define(sqrt, number, (number,), _intrinsic("sqrt"))
         _define(log, number, (number,), _intrinsic("log"))
+    _define(larger, _LANES, (_LANES, types.float64), _larger)
     _define(first_lane, types.float64, (types.float64,), lambda _, x: x)
     _define(first_lane, types.float64, (_LANES,), lambda b, x: b.extract_element(x, cgutils.int32_t(0)))
 

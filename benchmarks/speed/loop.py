@@ -16,9 +16,16 @@ from benchmarks.gauntlet.scoring import UNITS, Process
 from benchmarks.loop import InProcess
 from estimators.jit import Vector
 from service.loop.inputs import Input, Reading, Request
+from service.loop.sampled_loop import GAP_SAMPLES
 
 # Microseconds. A step that takes longer than this has done a review, or a slice of a fit or a design.
 HEAVY = 100
+ROWS = (
+    "Loop.step past commissioning",
+    f"  of which steps over {HEAVY} us",
+    "Loop.step while quiet",
+    "The same, with a gap before each sample",
+)
 
 
 def recorded(process: Process) -> list[tuple[float, Input]]:
@@ -43,6 +50,12 @@ def step_times(process: Process, inputs: list[tuple[float, Input]]) -> Vector:
     return (np.array(times) - median(-clock() + clock() for _ in range(999))) / 1e3
 
 
+def with_gaps(inputs: list[tuple[float, Input]], phase: slice) -> list[tuple[float, Input]]:
+    """Up to the end of `phase`, in which each sample comes after a gap."""
+    start, late = inputs[phase.start][0], inputs[phase]
+    return inputs[: phase.start] + [(start + (GAP_SAMPLES + 1) * (now - start), each) for now, each in late]
+
+
 def padasip_time(samples: int = 2000) -> float:
     rls = padasip.filters.FilterRLS(12, mu=0.998, w="zeros")
     regressors = list(np.random.default_rng(0).normal(size=(samples, 12)))
@@ -55,23 +68,22 @@ def padasip_time(samples: int = 2000) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every", type=int, default=4, help="take every Nth plant")
-    rows = []
+    rows, peers, slowest = [], [], 0.0
     for i, plant in list(enumerate(batch()))[:: parser.parse_args().every]:
         process = Process("p", Trial(plant, np.random.default_rng([0, i])), UNITS[0])
         inputs, phase = recorded(process), process.trial.phase
-        runs = [(step_times(process, inputs), padasip_time()) for _ in range(3)]
-        times, peer = np.min([run[0] for run in runs], axis=0), min(run[1] for run in runs)
-        tuned, quiet = times[phase["steady"].start :], times[phase["quiet"]]
-        heavy = tuned[tuned > HEAVY].sum() / len(tuned)
-        rows.append(
-            (tuned.mean() / peer, quiet.mean() / peer, tuned.mean(), heavy, quiet.mean(), peer, times.max())
-        )
-    ratio, quiet_ratio, mean, heavy, quiet, peer, _ = np.median(rows, axis=0)
-    print(f"padasip RLS, 12 parameters: {peer:.1f} us")
-    print(f"Loop.step past commissioning: {mean:.1f} us, {ratio:.2f} times padasip (target 1)")
-    print(f"  of which reviews, fits and designs: {heavy:.1f} us")
-    print(f"Loop.step while quiet: {quiet:.1f} us, {quiet_ratio:.2f} times padasip")
-    print(f"Slowest step of {len(rows)} trials: {max(row[-1] for row in rows) / 1e3:.2f} ms (target 5)")
+        gapped = with_gaps(inputs, phase["quiet"])
+        runs = [(step_times(process, inputs), step_times(process, gapped), padasip_time()) for _ in range(3)]
+        times, after_gaps, peer = (np.min(each, axis=0) for each in zip(*runs, strict=True))
+        tuned = times[phase["steady"].start :]
+        parts = tuned, tuned * (tuned > HEAVY), times[phase["quiet"]], after_gaps[phase["quiet"]]
+        rows.append([[part.mean(), part.mean() / peer] for part in parts])
+        peers.append(peer)
+        slowest = max(slowest, times.max())
+    print(f"padasip RLS, 12 parameters: {median(peers):.1f} us")
+    for name, (cost, ratio) in zip(ROWS, np.median(rows, axis=0), strict=True):
+        print(f"{name}: {cost:.1f} us, {ratio:.2f} times padasip")
+    print(f"Slowest step of {len(rows)} trials: {slowest / 1e3:.2f} ms")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.jit import Array, Matrix, Vector, kernel, lean_kernel
-from estimators.lanes import LANES, Number, at_least_zero, first_lane, get, log, put, sqrt
+from estimators.lanes import LANES, Number, first_lane, get, larger, log, put, sqrt
 from estimators.linear import dot
 from estimators.models.model import Model
 from estimators.models.process import discretise, strength, subtract_response, three
@@ -70,7 +70,7 @@ def _innovations(
                 level, begun = value, True
             innovation = value - level - x[0]
             if noise > 0 and not lost and finding == 0 and since_break >= spacing * response_time:
-                expected = variance if steady else 1.0 + at_least_zero(p[0][0])
+                expected = variance if steady else 1.0 + larger(p[0][0], 0.0)
                 standard = first_lane(innovation) / (noise * math.sqrt(first_lane(expected)))
                 smoothed = smooth(smoothed, standard)
                 if max(abs(standard), abs(smoothed)) > BREAK_THRESHOLD:
@@ -105,6 +105,13 @@ def _innovations(
 
 
 @kernel
+def _path(a: Array, b: Array, response_time: int) -> Path:
+    """B/A at unit strength."""
+    scale, (b0, b1, b2) = strength(a, b, response_time), three(b, 0)
+    return three(a, 1), (b0 / scale, b1 / scale, b2 / scale)
+
+
+@kernel
 def whiten(
     v: Vector,
     a: Vector,
@@ -120,10 +127,9 @@ def whiten(
     With `noise` above zero, also mark in `breaks` each upset too large for that deviation, at most one
     in `spacing` response times. Return the summed log of the innovations' variances, and their count.
     """
-    order, scale, (b0, b1, b2) = max(len(a) - 1, len(b)), strength(a, b, response_time), three(b, 0)
+    order, path = max(len(a) - 1, len(b)), _path(a, b, response_time)
     if order > ORDER:
         raise ValueError("a load's path is of third order at most")
-    path = three(a, 1), (b0 / scale, b1 / scale, b2 / scale)
     return _innovations(v, path, order, drift, response_time, breaks, noise, spacing)
 
 
@@ -188,10 +194,9 @@ def variant_innovations(
     own_a, own_b = np.empty(4), np.empty(3)
     for lane in range(LANES):
         _load_path(processes[loaded, lane], own_a, own_b)
-        scale = strength(own_a, own_b, response_time)
         for i in range(ORDER):
-            a[i, lane], b[i, lane] = own_a[i + 1], own_b[i] / scale
-    path = three(a, 0), three(b, 0)
+            a[i + 1, lane], b[i, lane] = own_a[i + 1], own_b[i]
+    path = _path(a, b[:ORDER], response_time)
     log_variance, count = _innovations(v, path, ORDER, get(drifts, 0), response_time, breaks, 0.0, 1.0)
     put(log_variances, 0, log_variance)
     return v, log_variances, count

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from estimators.jit import Array, Vector, kernel, lean_kernel
-from estimators.lanes import Number, get, put
+from estimators.lanes import Number, get, larger, put
 from estimators.models.model import Model
 from estimators.models.polynomials import nonzero_roots
 
@@ -78,14 +78,14 @@ def subtract_response(a: Array, b: Array, delay: int, u: Vector, v: Array) -> No
 
 
 @kernel
-def strength(a: Vector, b: Vector, response_time: int) -> float:
+def strength(a: Array, b: Array, response_time: int) -> Number:
     """The furthest a unit step moves the output within `response_time` samples of starting to."""
-    step, moved = np.ones(response_time + 2), np.zeros(response_time + 2)
+    step, moved = np.ones(response_time + 2), np.zeros((response_time + 2, *a.shape[1:]))
     step[0] = 0.0
     subtract_response(a, b, 0, step, moved)
-    furthest = 1e-12
-    for value in moved:
-        furthest = max(furthest, abs(value))
+    furthest = 0.0 * get(a, 0) + 1e-12
+    for t in range(len(moved)):
+        furthest = larger(furthest, larger(get(moved, t), -1.0 * get(moved, t)))
     return furthest
 
 

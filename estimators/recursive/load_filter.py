@@ -10,7 +10,7 @@ the compiler keeps in registers.
 """
 
 from estimators.jit import lean_kernel
-from estimators.lanes import Number, at_least_zero
+from estimators.lanes import Number, larger
 
 ORDER = 3
 State = tuple[Number, Number, Number, Number]
@@ -91,7 +91,7 @@ def propagate(covariance: Covariance, path: Path, drift: Number) -> Covariance:
 def absorb(covariance: Covariance) -> tuple[Covariance, State, Number]:
     """The covariance after one reading, the gain, and the innovation's variance."""
     p, q, r, s = covariance
-    variance = 1.0 + at_least_zero(p[0])
+    variance = 1.0 + larger(p[0], 0.0)
     share = 1.0 / variance
     gain = p[0] * share, p[1] * share, p[2] * share, p[3] * share
     after = _mirrored(

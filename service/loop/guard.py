@@ -201,7 +201,11 @@ class OutputGuard(Stateful):
 
 
 def _smoothed(before: list[float], now: list[float], samples: float) -> list[float]:
-    return [b if isnan(a) else a + (b - a) / samples for a, b in zip(before, now, strict=True)]
+    after = now.copy()
+    for i, old in enumerate(before):
+        if not isnan(old):
+            after[i] = old + (now[i] - old) / samples
+    return after
 
 
 def _on_safe_side(wanted: float, recent: float, safe: float) -> float:

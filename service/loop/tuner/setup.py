@@ -53,19 +53,21 @@ class Setup:
 
     def test_excursion(self, y: Vector, setpoint: Vector) -> float:
         """How far a test may move any output, about `y` or about the setpoint."""
-        low, high = self.limits.T
-        room = min((np.minimum(y, setpoint) - low).min(), (high - np.maximum(y, setpoint)).min())
-        return min(max(USABLE_ROOM * float(room), LEAST_EXCURSION), self.tuning.excursion)
+        levels = zip(self.limits.tolist(), y.tolist(), setpoint.tolist(), strict=True)
+        room: float = min(min(a - low, b - low, high - a, high - b) for (low, high), a, b in levels)
+        return min(max(USABLE_ROOM * room, LEAST_EXCURSION), self.tuning.excursion)
 
     def test_centre(self, setpoint: Vector, excursion: float) -> Vector:
         """The levels nearest to the setpoints about which a test of this size has room."""
-        low, high = self.limits.T
-        margin = np.minimum(excursion / USABLE_ROOM, (high - low) / 2)
-        return np.clip(setpoint, low + margin, high - margin)
+        centres = []
+        for (low, high), level in zip(self.limits.tolist(), setpoint.tolist(), strict=True):
+            margin = min(excursion / USABLE_ROOM, (high - low) / 2)
+            centres.append(min(max(level, low + margin), high - margin))
+        return np.array(centres)
 
     def test_step(self, output: int, setpoint: float, size: float, way: float) -> float:
         """A step of the setpoint by up to `size`: with the sign of `way`, unless there is no room there."""
-        low, high = np.clip(self.limits[output], 0, 1).tolist()
+        low, high = (min(max(limit, 0.0), 1.0) for limit in self.limits.tolist()[output])
         down, up = (min(size, max(USABLE_ROOM * room, 0)) for room in (setpoint - low, high - setpoint))
         wanted, other = (up, -down) if math.copysign(1, way) > 0 else (-down, up)
         return wanted if 2 * abs(wanted) >= abs(other) else other

@@ -146,7 +146,7 @@ def _correct(f: Vector, y: float, a: float, prior: float) -> None:
     f[YY], f[YL], f[YB] = ky, kl, kb
 
 
-@kernel
+@lean_kernel
 def _update(filters: Matrix, grid: Matrix, commands: Vector, now: int, y: float) -> None:
     """`commands[now]` was applied up to this reading. NaN is no reading."""
     for j in range(len(filters)):

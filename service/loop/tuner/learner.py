@@ -23,8 +23,11 @@ from service.loop.tuner.validation import Candidate
 
 # Rows before a first model is sought: ten for each number that it has.
 FEWEST_ROWS = 64
-# Every other attempt takes only this many, since older ones may be of a start-up or an idle actuator.
+# Every other attempt takes only the newer half, and at most this many, since older ones may be of a start-up
+# or an idle actuator.
 RECENT_ROWS = 384
+# An attempt is made each time that the data have grown by this share.
+ATTEMPT_GROWTH = 0.2
 # With nothing known, the data are taken to span this many response times.
 FIRST_SPAN = 16
 # Response times for which a first candidate is not replaced, so that it gets its test.
@@ -245,7 +248,7 @@ class Learner:
 
     def _seek_first_model(self) -> None:
         setup, history = self.setup, self.history
-        self.next_attempt = history.now + max(min(history.length // 3, RECENT_ROWS), FEWEST_ROWS // 2)
+        self.next_attempt = history.now + max(min(int(ATTEMPT_GROWTH * history.length), RECENT_ROWS), FEWEST_ROWS // 2)
         enough = np.isfinite(history.heard).sum(axis=1).min() >= FEWEST_ROWS // 2
         if enough and all(has_moved(u) for u in history.u[: setup.commands]):
             self.attempts += 1
@@ -262,7 +265,8 @@ class Learner:
 
     @property
     def _first_window(self) -> int:
-        return min(self.history.length, CAPACITY if self.attempts % 2 else RECENT_ROWS)
+        length = self.history.length
+        return length if self.attempts % 2 else min(length, max(length // 2, FEWEST_ROWS), RECENT_ROWS)
 
     def _records(self, rows: int, estimate: ModelEstimate) -> list[Record]:
         return self.history.records(rows, RUN_IN * estimate.response_time, estimate.response_time)

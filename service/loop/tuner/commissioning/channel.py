@@ -29,7 +29,7 @@ NEAR_LIMIT = 0.02
 CONFIRMING_SWINGS = 2
 # The integral time, in legs and in dead times; and what is added while nothing has moved, which may be a
 # dead zone but also a very long dead time.
-RESET_LEGS, RESET_DEAD_TIMES, SILENT_RESET = 1.5, 3.0, 200.0
+RESET_LEGS, RESET_DEAD_TIMES, SILENT_RESET = 1.0, 2.0, 200.0
 # A detuned loop allows for this gain. Coupled loops that are each this weak cannot drive each other.
 DETUNED_GAIN = 4.0
 
@@ -103,7 +103,11 @@ class Channel:
             size = min(size, excursion / DETUNED_GAIN)
         if not self.detuned or abs(trend.error) > excursion:
             self._integrate()
-        return _clip(self.centre + self._excite(size, trend.error))
+        level = self._excite(size, trend.error)
+        if self.far and not self.established and level * direction * trend.error < 0:
+            # Far from the setpoint, a step the helpful way and back tells enough.
+            level = 0.0
+        return _clip(self.centre + level)
 
     def _direction(self, found: Posterior | None, view: Posterior, error: float, sign: float) -> float:
         """The sign of the gain to act on, or 0."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from service.loop.tuner.commissioning.filter_bank import Posterior
-from service.loop.tuner.commissioning.response import LIKELY
+from service.loop.tuner.commissioning.response import LIKELY, SURE
 from service.loop.tuner.commissioning.trend import Trend
 
 # In ranges for a range: the gain that is allowed for until the output moves, and the least ever.
@@ -55,7 +55,8 @@ class GainBound:
 
     def update(self, trend: Trend, posterior: Posterior, step: float, swing: float, direction: float) -> None:
         """`step` is how far the command is from its first value, and `direction` the expected one, or 0."""
-        self.age, self.largest_step = self.age + 1, max(self.largest_step, step)
+        self.largest_step = max(self.largest_step, step)
+        self.age = self.age + 1 if self.largest_step else 1
         if self.age == 1:
             self.drifting = abs(self.displacement) > DRIFT * trend.noise
         if self.moved_at is None and abs(self.displacement) > MOVEMENT * trend.noise:
@@ -66,9 +67,12 @@ class GainBound:
         dead_time = self.dead_time
         # A jump is a load, or the whole of an answer: either way it does not go on.
         self.speed += (min(max(trend.move, -swing), swing) - self.speed) / (1 + SPEED_WINDOW * dead_time)
-        if self.moved_at is None:
+        if self.moved_at is None or not self.largest_step:
             return
         least = max(posterior.strength, WEAKEST_GAIN)
+        if posterior.confidence < SURE:
+            # What unsure filters allow for is their prior, which is no reason to raise the bound.
+            least = min(least, self.gain)
         if self.largest_step and (self.answered_at or not self.drifting):
             self.blamed = max(
                 FADING * self.blamed, BLAME * (abs(trend.error) - self.standing) / self.largest_step

@@ -248,7 +248,9 @@ class Learner:
 
     def _seek_first_model(self) -> None:
         setup, history = self.setup, self.history
-        self.next_attempt = history.now + max(min(int(ATTEMPT_GROWTH * history.length), RECENT_ROWS), FEWEST_ROWS // 2)
+        self.next_attempt = history.now + max(
+            min(int(ATTEMPT_GROWTH * history.length), RECENT_ROWS), FEWEST_ROWS // 2
+        )
         enough = np.isfinite(history.heard).sum(axis=1).min() >= FEWEST_ROWS // 2
         if enough and all(has_moved(u) for u in history.u[: setup.commands]):
             self.attempts += 1

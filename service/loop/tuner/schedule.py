@@ -54,12 +54,14 @@ class GainSchedule:
             region.estimate = new
 
     def recall(self, present: ModelEstimate, y: Vector, setpoint: Vector) -> ModelEstimate | None:
-        """The model for the setpoint's level. A weaker plant gets a harder law, so that waits for `y` too."""
+        """The model from nearest the setpoint. A weaker plant gets a harder law, so that waits for `y`."""
         if len(self.regions) < 2 or (own := self._region_of(present)) is None:
             return None
         nearest = min(self.regions, key=lambda region: region.distance(setpoint))
-        if nearest.distance(setpoint) > min(own.distance(setpoint) - SAME_LEVEL / 2, SAME_LEVEL):
+        if nearest.distance(setpoint) > own.distance(setpoint) - SAME_LEVEL / 2:
             return None
         frequency = BANDWIDTH / present.response_time
-        stronger = (nearest.estimate.strongest(frequency) >= present.strongest(frequency)).all()
-        return nearest.estimate if stronger or nearest.distance(y) < own.distance(y) else None
+        if (nearest.estimate.strongest(frequency) >= present.strongest(frequency)).all():
+            return nearest.estimate
+        arrived = nearest.distance(setpoint) < SAME_LEVEL and nearest.distance(y) < own.distance(y)
+        return nearest.estimate if arrived else None

@@ -18,6 +18,7 @@ from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.monitors import VERDICTS
 from service.loop.tuner.probe import Probe
 from service.loop.tuner.retune import LARGEST, Retune
+from service.loop.tuner.schedule import SAME_LEVEL
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.state import Conditions, TunerState
 from service.loop.tuner.supervisor import Supervisor
@@ -68,9 +69,11 @@ class SelfTuner(TunerState):
 
     def step(self, y: Signals, inputs: Signals, setpoint: Signals, learn: bool) -> list[float]:
         """One sample in `auto`. The commands are within their ranges and rate limits."""
-        sample, advance = self._sample, self._advance
+        sample = self._sample
         sample.fill(*y, *inputs, *setpoint)
-        if advance is None:
+        if len(self.supervisor.schedule.regions) > 1:
+            self._meet_setpoint_step(sample.setpoint)
+        if (advance := self._advance) is None:
             self._control_in_stages(sample.y, sample.inputs, sample.setpoint, learn)
             self._plan()
         else:
@@ -85,6 +88,22 @@ class SelfTuner(TunerState):
                     self._wake(news)
         commands: list[float] = self.conditioning.sent.tolist()
         return commands
+
+    def _meet_setpoint_step(self, setpoint: Vector) -> None:
+        """The law answers a step at once, so the model of the new level cannot wait for the next look."""
+        supervisor = self.supervisor
+        before = supervisor.setpoint
+        if before is not None and max(map(abs, map(sub, setpoint.tolist(), before.tolist()))) > SAME_LEVEL:
+            supervisor.setpoint = setpoint.copy()
+            if supervisor.controller and self._may_change_model:
+                supervisor.follow_level(self.history, setpoint)
+                self._finish_design()
+                self._advance = None
+
+    @property
+    def _may_change_model(self) -> bool:
+        now = self.conditions
+        return not (now.frozen or now.inhibited or self.retuning or self.supervisor.redesign)
 
     def _wake(self, news: int) -> None:
         """What follows the kernels on a row, if there is news or something is due."""
@@ -225,7 +244,7 @@ class SelfTuner(TunerState):
         if saturated:
             # A loop that rings does not stay at a limit for so long: this is an overload.
             controller.oscillation.reset()
-        if not (self.conditions.frozen or self.conditions.inhibited or self.retuning or supervisor.redesign):
+        if self._may_change_model:
             self._review_service(setpoint, error)
 
     def _review_service(self, setpoint: Vector, error: float) -> None:

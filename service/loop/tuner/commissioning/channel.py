@@ -4,7 +4,7 @@ Signals are shares of their ranges, and times are samples.
 """
 
 from dataclasses import dataclass
-from math import copysign
+from math import copysign, isqrt
 
 from service.loop.tuner.commissioning.filter_bank import Posterior
 from service.loop.tuner.commissioning.gain_bound import STRONG_GAIN, USUAL_DEAD_TIME, GainBound
@@ -25,6 +25,8 @@ ROOM_A_LEG, LARGEST_STEP = 0.3, 2.0
 FAR, DUE = 4.0, 1000
 # A command this near to an end of its range can only move one way.
 NEAR_LIMIT = 0.02
+# Samples in a spell of tests, while nothing answers a command that is at its limit.
+SPELL = 128
 # A direction is remembered once it has lasted this many swings: a load can mimic the answer to one.
 CONFIRMING_SWINGS = 2
 # The integral time, in legs and in dead times; and what is added while nothing has moved, which may be a
@@ -71,6 +73,17 @@ class Channel:
     def at_limit(self) -> bool:
         return self.centre in (0, 1)
 
+    @property
+    def is_back_at_limit(self) -> bool:
+        """Where a wrong direction leaves a command that began at a limit. So does a load, on a right one."""
+        return self.far and self.at_limit and abs(self.centre - self.first) < NEAR_LIMIT
+
+    @property
+    def _rests(self) -> bool:
+        """A command that has crossed its range to no effect, as at night, is tested ever more rarely."""
+        spell = self.silence // SPELL
+        return abs(self.centre - self.first) > 1 - NEAR_LIMIT and isqrt(spell) ** 2 != spell
+
     def restart(self, command: float) -> None:
         """From someone else's command. Whatever was believed may be why they stepped in."""
         self.centre = self.mean = command
@@ -95,7 +108,8 @@ class Channel:
             size = self._predict(view, trend, swing, excursion, share)
         else:
             size = self._seek(view, trend, swing, excursion, direction)
-        if sign and self.far and self.at_limit and not self.established:
+        seeking = self.far and not self.established
+        if seeking and self.at_limit and (sign or self._rests):
             # The user's sign needs no test against an output that is far off.
             size = 0.0
         if self.detuned:
@@ -104,7 +118,8 @@ class Channel:
         if not self.detuned or abs(trend.error) > excursion:
             self._integrate()
         level = self._excite(size, trend.error)
-        if self.far and not self.established and level * direction * trend.error < 0:
+        backward = level * direction * trend.error < 0
+        if backward and seeking and not self.at_limit and (sign or view.confidence > LIKELY):
             # Far from the setpoint, a step the helpful way and back tells enough.
             level = 0.0
         return _clip(self.centre + level)

@@ -81,6 +81,8 @@ class ClosedLoopTest:
         command = "the command" if len(self.waiting) == 1 else f"command {channel.wave.number + 1}"
         if channel.contradicted:
             return "the measurement moves against the configured sign; check `tuning.sign`"
+        if self.overdue and channel.is_back_at_limit:
+            return f"{command} stays at its limit, far from the setpoint; check `tuning.sign` and the load"
         if channel.silence >= WORRYING_SILENCE:
             return f"there is no response to {command} yet; check the actuator"
         if not channel.established:

@@ -58,6 +58,7 @@ class Actuator(Stateful):
         self._readback_timeout = (settings.readback.timeout if settings.readback else None) or inf
         self.command = nan  # the last one decided; a relay's duty, in the command's units
         self.applied = nan  # over the last sample
+        self.beyond_duty = 0.0  # what a relay was switched to over the last sample, less its duty
         self.sent, self.sent_at = nan, -inf
         self.mismatches = 0
         self.inner: InnerStatus | None = None
@@ -83,14 +84,16 @@ class Actuator(Stateful):
     def measure(self, now: float, driving: bool) -> float:
         """What was applied since the last sample; NaN if unknown, which is only while not driving."""
         reported = self.reported
+        if self.relay:
+            beyond_duty = self.switching.take_mean(now) - self.command
+            self.beyond_duty = beyond_duty if driving and not isnan(beyond_duty) else 0.0
         if reported.value != reported.value or now - reported.changed > self._readback_timeout:
             applied = self.in_force if self._min_change else self.command
         else:
             averaged = self._averaged and self.inner is None
             applied = reported.take_mean(now) if averaged else reported.value
-            if self.relay and driving and not isnan(self.switching.value):
-                # The law deals in duty, so only the part that the relay failed to follow counts.
-                applied = self.command + applied - self.switching.take_mean(now)
+            # The law deals in duty, so only the part that a relay failed to follow counts.
+            applied -= self.beyond_duty
             applied = self.clip(applied)
             off = driving and self.inner is None and abs(applied - self.in_force) > MISMATCH_SHARE * self.span
             self.mismatches = self.mismatches + 1 if off else 0

@@ -106,4 +106,7 @@ def tuner_setup(settings: LoopSettings, model: ModelMatrix | None, source: Sourc
         test_limits=np.column_stack((np.maximum(soft, trips)[:, 0], np.minimum(soft, trips)[:, 1])),
         safe_commands=safe_commands(settings),
         model_source=source,
+        relay_periods=tuple(
+            c.relay.period / settings.sample_time if c.relay else 0.0 for c in settings.command
+        ),
     )

@@ -34,15 +34,27 @@ def limits(speed: float, noise: float, uncertainty: float, detuning: int) -> Lim
     return Limits(peak=1 + (1 / distance - 1) / RETREAT**detuning, noise_gain=noise_gain / 2**detuning)
 
 
+def ripple(setup: Setup, estimate: ModelEstimate) -> Vector:
+    """How far the relays swing each output at half duty: their first harmonic, through the model."""
+    swings = np.zeros(setup.outputs)
+    for j, period in enumerate(setup.relay_periods):
+        if period:
+            # Beyond two rows a cycle, the plant's lag and the rows' averaging take it down further.
+            rows = period / estimate.decimation
+            swings += np.abs(estimate.response(2 * np.pi / max(rows, 2))[:, j]) * min(rows, 2) / np.pi
+    return swings
+
+
 def weight_search(setup: Setup, estimate: ModelEstimate, noise: Vector, detuning: int) -> WeightSearch:
     speed = setup.tuning.speed
-    # What the model leaves unexplained moves the command to as little purpose as sensor noise does.
-    unexplained = float(np.where(estimate.misfits(noise), estimate.noise, noise).max())
+    # What the model leaves unexplained, and a relay's ripple, move the command to as little purpose as noise.
+    unexplained = np.where(estimate.misfits(noise), estimate.noise, noise)
+    jitter = float(np.maximum(unexplained, ripple(setup, estimate)).max())
     return WeightSearch(
         model=estimate.model,
         commands=setup.commands,
         response_time=estimate.response_time,
-        limits=limits(speed, unexplained, estimate.uncertainty, detuning),
+        limits=limits(speed, jitter, estimate.uncertainty, detuning),
         noise=noise / noise.max(),
         move_suppression=_at(speed, MOVE_SUPPRESSION)
         * 10**detuning

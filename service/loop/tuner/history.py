@@ -22,8 +22,9 @@ UNMEASURED = 1.0
 # What to do with a sample: only collect it, or complete a row whose readings are of one of three kinds.
 COLLECT, LEARN, IGNORE, FOLLOWS_GAP = range(4)
 # The rows of `edge`: each signal's last value; its sum and count of new values in the row being collected;
-# the newest row; and the row before it as it may be learned from.
-HELD, SUM, FRESH, LATEST, EARLIER = range(5)
+# the newest row, for the law; the row before it as it may be learned from; and what a relay has applied
+# beyond its duty in the row being collected.
+HELD, SUM, FRESH, LATEST, EARLIER, SWITCHED = range(6)
 # Every history uses the same, since a kernel runs to its end before another starts.
 _SCRATCH = np.zeros(NOISE_ROWS)
 
@@ -45,7 +46,8 @@ def _append(edge: Matrix, rows: Matrix, noise: Vector, commands: int, count: int
     """Write the means of `count` samples as row `at`, and strike out a spike in the row before."""
     outputs, signals = len(noise), edge.shape[1]
     for i in range(signals):
-        rows[i, at] = edge[LATEST, i] = edge[SUM, i] / count
+        edge[LATEST, i] = edge[SUM, i] / count
+        rows[i, at] = edge[LATEST, i] + edge[SWITCHED, i] / count
         # The commands arrive a sample late, as what was applied since the row before.
         if outputs <= i < outputs + commands and at > 0:
             rows[i, at - 1] = rows[i, at]
@@ -63,7 +65,7 @@ def _append(edge: Matrix, rows: Matrix, noise: Vector, commands: int, count: int
             heard[at - 1], seen[at - 1] = math.nan, (seen[at - 2] + seen[at]) / 2
         edge[EARLIER, i] = heard[at - 1]
     for i in range(signals):
-        edge[SUM, i] = edge[FRESH, i] = 0.0
+        edge[SUM, i] = edge[FRESH, i] = edge[SWITCHED, i] = 0.0
 
 
 @lean_kernel
@@ -157,7 +159,7 @@ class History:
 
     @classmethod
     def empty(cls, outputs: int, commands: int, inputs: int, decimation: int = 1) -> Self:
-        rows, edge = np.zeros((2 * outputs + inputs, CAPACITY)), np.zeros((5, outputs + inputs))
+        rows, edge = np.zeros((2 * outputs + inputs, CAPACITY)), np.zeros((6, outputs + inputs))
         edge[[HELD, LATEST]] = 0.5
         return cls(
             outputs,
@@ -192,7 +194,11 @@ class History:
     def gap(self, refill: int) -> None:
         """The next `refill` rows depend on inputs that were not recorded."""
         self.blind, self.unbroken, self.collected = refill, 0, 0
-        self.edge[SUM : FRESH + 1] = 0
+        self.edge[SUM : FRESH + 1] = self.edge[SWITCHED] = 0
+
+    def add_switching(self, command: int, beyond_duty: float) -> None:
+        """Before the sample. The law deals in duty, but a model must be of what the plant really got."""
+        self.edge[SWITCHED, self.outputs + command] += beyond_duty
 
     def add(self, y: Vector, inputs: Vector, learn: bool) -> bool:
         """Take one sample. True if it completed a row."""

@@ -51,6 +51,8 @@ def _unpack(value: Any, made: dict[int, Any], setup: Setup) -> Any:
     old = {name: _unpack(item, made, setup) for name, item in value["state"]}
     if value["class"] == "Belief":
         old["refined"] = "batch" if old["refined"] else "file" if setup.estimator is None else "recursive"
+    if value["class"] == "History":
+        old["edge"] = np.pad(old["edge"], ((0, 1), (0, 0)))
     if value["class"] == "Pilot":
         old["screen"], old["oscillation"] = (
             SpikeScreen.trusting(setup.outputs),

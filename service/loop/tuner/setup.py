@@ -42,6 +42,8 @@ class Setup:
     """Each output's nearer of its trip and soft limits, low and high. No test may pass them."""
     safe_commands: Vector | None = None
     model_source: Source = "file"
+    relay_periods: tuple[float, ...] = ()
+    """Of each command, in samples; 0 where it has no relay."""
 
     @cached_property
     def limits(self) -> Matrix:

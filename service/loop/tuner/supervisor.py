@@ -14,7 +14,7 @@ from service.config.controllers import PredictiveSettings
 from service.loop.controller_table import DESIGNS, design_law
 from service.loop.tuner import validation
 from service.loop.tuner.active_controller import ActiveController, ScaledController
-from service.loop.tuner.design_limits import MOST_DETUNING, weight_search
+from service.loop.tuner.design_limits import MOST_DETUNING, ripple, weight_search
 from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import UNMEASURED, History
@@ -144,9 +144,14 @@ class Supervisor:
         if redesign.estimate is not self.estimate:
             self._change_model(redesign, history)
         self.redesign, self.refusal = None, ""
+        self._tolerate_ripple(redesign.estimate)
         if redesign.event:
             self.events.append(redesign.event)
         return True
+
+    def _tolerate_ripple(self, estimate: ModelEstimate) -> None:
+        if any(self.setup.relay_periods):
+            np.maximum(self.tolerated, TOLERANCE * ripple(self.setup, estimate), out=self.tolerated)
 
     def _change_model(self, redesign: Redesign, history: History) -> None:
         kind, new, old = redesign.event and redesign.event.kind, redesign.estimate, self.estimate
@@ -267,6 +272,7 @@ class Supervisor:
     ) -> None:
         if any(self.tolerated.tolist()):
             self.tolerated *= TOLERANCE_KEPT
+        self._tolerate_ripple(estimate)
         if excitation.excited and self._previous_leads_by(history) > REGRET:
             self.roll_back("it has predicted better than the new one", history)
         elif self.on_trial and history.now > self.adopted_at + TRIAL * estimate.response_time:

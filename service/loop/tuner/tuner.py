@@ -324,6 +324,12 @@ class SelfTuner(TunerState):
         self.supervisor.design_for(estimate, self.history)
         self._finish_design()
 
+    def add_switching(self, command: int, beyond_duty: float) -> None:
+        """Before a sample: what a relay has applied since the last one, less its duty."""
+        self.history.add_switching(command, beyond_duty)
+        if self.retuning:
+            self.retuning.learner.history.add_switching(command, beyond_duty)
+
     def overridden(self, commands: Vector) -> None:
         """These were sent in place of what `control` returned."""
         moved = self.conditioning.take_over(commands)

@@ -31,7 +31,7 @@ SPELL = 128
 CONFIRMING_SWINGS = 2
 # The integral time, in legs and in dead times; and what is added while nothing has moved, which may be a
 # dead zone but also a very long dead time.
-RESET_LEGS, RESET_DEAD_TIMES, SILENT_RESET = 1.0, 2.0, 200.0
+RESET_LEGS, RESET_DEAD_TIMES, SILENT_RESET = 1.5, 3.0, 200.0
 # A detuned loop allows for this gain. Coupled loops that are each this weak cannot drive each other.
 DETUNED_GAIN = 4.0
 
@@ -118,9 +118,9 @@ class Channel:
         if not self.detuned or abs(trend.error) > excursion:
             self._integrate()
         level = self._excite(size, trend.error)
-        backward = level * direction * trend.error < 0
-        if backward and seeking and not self.at_limit and (sign or view.confidence > LIKELY):
-            # Far from the setpoint, a step the helpful way and back tells enough.
+        approaching = seeking and trend.nearest > FAR * swing and (sign or view.confidence > LIKELY)
+        if approaching and not self.at_limit and level * direction * trend.error < 0:
+            # On the way to the setpoint, a step the helpful way and back tells enough.
             level = 0.0
         return _clip(self.centre + level)
 

@@ -149,12 +149,15 @@ class ClosedLoopTest:
 
     def _review_interaction(self, loops: int, excursion: float) -> None:
         """Loops paired on a negative relative gain drive each other to their limits, and then lose hold."""
-        if len(self.best) < len(self.channels) or any(t.nearest > LOST * excursion for t in self.trends):
+        arrived = all(t.nearest <= LOST * excursion for t in self.trends)
+        if len(self.best) < len(self.channels) or not arrived:
             self.best = [each.mean for each in self.channels]
+        moves = list(zip(self.channels, self.best, strict=True))
         strayed = any(abs(trend.error) > trend.nearest + LOST * excursion for trend in self.trends)
-        moves = zip(self.channels, self.best, strict=True)
+        # Commands go on settling after an approach. Without one, their running is warning enough.
+        from_rest = arrived and all(abs(best - c.first) < LOST * excursion for c, best in moves)
         running = sum(c.at_limit or abs(c.centre - best) > excursion for c, best in moves if not c.detuned)
-        if loops > 1 and strayed and running > 1:
+        if loops > 1 and (strayed or from_rest) and running > 1:
             for channel, command in zip(self.channels, self.best, strict=True):
                 channel.mean, channel.detuned = command, True
 

@@ -81,9 +81,9 @@ def test_with_a_coarse_readback():
     "plant", [Process(1.2, 5, 5, 1, -20, 0.5), Process(4, 0.3, delay=10)], ids=["deep dip", "strong"]
 )
 def test_a_plant_that_answers_too_strongly_gets_smaller_steps(plant):
-    """As a rule: about one run in five takes the deep dip for the plant's direction, and strays further."""
     runs = [Trial(plant, seed=seed).commission(900)[0] for seed in range(5)]
-    assert np.median([np.abs(y[100:] - 0.5).max() for y in runs]) <= 0.15
+    # One run in twenty takes the deep dip for the plant's direction, and strays further.
+    assert sum(np.abs(y[100:] - 0.5).max() <= 0.15 for y in runs) >= 4
 
 
 def test_a_hot_plant_with_its_sign_given_is_not_tested_further_out():
@@ -227,9 +227,9 @@ class TestSeveralCommands:
 
     def test_loops_that_work_against_each_other_are_detuned(self):
         quick, slow = Process(1, 10), Process(1.8, 20, 12, 1)
-        trial = Trial([[quick, slow], [slow, quick]])
-        y, _ = trial.commission()
-        assert np.abs(y - 0.5).max() < 0.25
+        for seed in range(3):
+            y, _ = Trial([[quick, slow], [slow, quick]], seed=seed).commission()
+            assert np.abs(y - 0.5).max() < 0.25
 
 
 class TestAlarm:

@@ -10,6 +10,7 @@ from estimators.batch.process_likelihood import Record
 from estimators.jit import Vector
 from estimators.models.process import SHORTEST_RESPONSE_TIME, Process, time_scale
 from service.loop.tuner import validation
+from service.loop.tuner.commissioning.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import CAPACITY, History
@@ -23,8 +24,7 @@ from service.loop.tuner.validation import Candidate
 
 # Rows before a first model is sought: ten for each number that it has.
 FEWEST_ROWS = 64
-# Every other attempt takes only the newer half, and at most this many, since older ones may be of a start-up
-# or an idle actuator.
+# Every other attempt takes at most this many, since older ones may be of a start-up or an idle actuator.
 RECENT_ROWS = 384
 # An attempt is made each time that the data have grown by this share.
 ATTEMPT_GROWTH = 0.2
@@ -75,8 +75,9 @@ class Learner:
     fruitless: int = 0
     """Searches for a change, in a row, that found none."""
     refusals: list[str] = field(default_factory=list)
-    found_sign = 0.0
-    """Of the gain, as commissioning has found it. It is given before each `advance`, and not stored."""
+
+    def __post_init__(self) -> None:
+        self._test: ClosedLoopTest | None = None  # given to each `advance`, so not stored
 
     @classmethod
     def starting(cls, setup: Setup, events: Events, history: History) -> Self:
@@ -143,8 +144,11 @@ class Learner:
         ):
             self.named = NamedEstimator.restarted(self.setup, self.history, delay)
 
-    def advance(self, present: ModelEstimate | None, may_start: bool) -> Candidate | None:
+    def advance(
+        self, present: ModelEstimate | None, may_start: bool, test: ClosedLoopTest | None = None
+    ) -> Candidate | None:
         """One row's work on the search, or else a review. Returns a candidate once it is proven."""
+        self._test = test
         if search := self.search:
             if search.is_done:
                 self.search = None
@@ -268,7 +272,13 @@ class Learner:
     @property
     def _first_window(self) -> int:
         length = self.history.length
-        return length if self.attempts % 2 else min(length, max(length // 2, FEWEST_ROWS), RECENT_ROWS)
+        # Only a test's swings make the newer half as telling as the whole.
+        recent = max(length // 2, FEWEST_ROWS) if self._test else length
+        return length if self.attempts % 2 else min(length, recent, RECENT_ROWS)
+
+    @property
+    def _sign(self) -> float:
+        return self.setup.sign or (self._test.sign if self._test else 0.0)
 
     def _records(self, rows: int, estimate: ModelEstimate) -> list[Record]:
         return self.history.records(rows, RUN_IN * estimate.response_time, estimate.response_time)
@@ -278,7 +288,7 @@ class Learner:
         self.purpose, self.searched_at, self.searched_since = purpose, history.now, history.now - rows
         start = replace(start, noise=history.noise.copy())
         if self.setup.tuning.refinement:
-            self.search = Refit(purpose, records, start, self.setup.sign or self.found_sign)
+            self.search = Refit(purpose, records, start, self._sign)
         else:
             self.search = Restarts(history, self.searched_since, records, start)
 
@@ -343,7 +353,7 @@ class Learner:
             if present is None:
                 self._refuse("The data do not show the command having any effect.")
             return False
-        if objection := validation.objection(estimate, present, self.setup.sign or self.found_sign):
+        if objection := validation.objection(estimate, present, self._sign):
             self._refuse(f"A new model was refused: {objection}.")
             return False
         sudden = since is not None and self.purpose in ("change", "transient")

@@ -217,8 +217,8 @@ class SelfTuner(TunerState):
         if conditions.inhibited or self.retuning or (conditions.frozen and supervisor.controller):
             return False
         present, test = supervisor.in_service, self.commissioning
-        learner.found_sign = test.sign if test else 0.0
-        if proven := learner.advance(present, not conditions.in_control or bool(test and test.complete)):
+        may_start = not conditions.in_control or bool(test and test.complete)
+        if proven := learner.advance(present, may_start, test):
             supervisor.adopt(proven, self.history, first=present is None)
         elif present and conditions.in_control and self.may_probe and self.probe.consider(learner, present):
             self.events.append(

@@ -49,7 +49,9 @@ def test_with_no_load_one_commissioning_learns_both_sides():
 
 def test_each_side_keeps_its_own_rate_while_commissioning():
     bench, positions = ChamberBench(chamber(None, {"rate": 0.5}, {"rate": 0.1}, setpoint=22), None), []
-    for _ in range(200):
+    for k in range(200):
+        if k == 100:
+            bench.request("setpoint", 16)
         bench.run(1)
         positions.append(bench.positions.copy())
     assert (np.abs(np.diff(positions, axis=0)).max(axis=0) <= [5 + 1e-9, 1 + 1e-9]).all()

@@ -189,8 +189,8 @@ class SampledLoop(LoopParts):
         scaled = []
         for actuator in self.actuators:
             scaled.append((actuator.measure(now, driving) - actuator.low) / actuator.span)
-            if actuator.beyond_duty and not self.changeover:
-                self.tuner.add_switching(actuator.index, actuator.beyond_duty / actuator.span)
+            if actuator.beyond_duty:
+                self.strategy.add_switching(actuator.index, actuator.beyond_duty / actuator.span)
             if actuator.mismatches == MISMATCH_SAMPLES:
                 self.event_log.add("actuator_astray", f"The {actuator.label} is not being applied as sent.")
         if self.disturbances:

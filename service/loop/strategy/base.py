@@ -28,6 +28,9 @@ class Strategy:
     def watch(self, y: Vector, inputs: Vector, learn: bool) -> None:
         self.tuner.watch(y, inputs, learn)
 
+    def add_switching(self, command: int, beyond_duty: float) -> None:
+        self.tuner.add_switching(command, beyond_duty)
+
     def overridden(self, commands: Vector) -> None:
         self.tuner.overridden(commands)
 

@@ -28,7 +28,8 @@ class Hunting(Stateful):
             self._oscillation.reset()
             return
         first = tuners[0]
-        noise, tolerated = first.history.noise * first.decimation**0.5, first.supervisor.tolerated
+        noise = first.history.noise * first.decimation**0.5
+        tolerated = np.maximum(first.supervisor.tolerated, tuners[-1].supervisor.tolerated)
         if severity := self._oscillation.severity(
             np.array([y]), np.array([setpoint]), noise, tolerated, samples
         ):

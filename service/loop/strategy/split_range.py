@@ -30,17 +30,17 @@ from service.loop.tuner.validation import is_presumed
 IDLE = 0.01
 # The other side starts only for an error of this many deviations of the noise, within these shares of range.
 DEVIATIONS, SMALLEST, LARGEST = 4.0, 0.001, 0.05
-# Commissioning cuts a side back once the measurement is this many such deadbands past the setpoint.
+# Commissioning cuts back a side that has passed the deadband, and fully at this many deadbands beyond.
 CUT_BACK = 2.0
 # Swings of commissioning before a side fits a model. The approach alone shows only the start of a response.
 FEWEST_SWINGS = 2
 # A side that has not been learned is tested once it has worked at this share of its range, and no nearer than
 # that to full power, for this many response times. With less, it has no room to step.
-LOADED, LOADED_FOR = 0.1, 3
+LOADED, LOADED_FOR = 0.2, 3
 
 
 class SplitRange(Stateful, Strategy):
-    STATE = ("side", "y", "started", "joining", "unlearned", "tested", "hunting")
+    STATE = ("side", "y", "started", "unlearned", "tested", "hunting")
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class SplitRange(Stateful, Strategy):
         """Commissions the loop, and is then dropped."""
         low, high = settings.measurement[0].range
         self._least = max((settings.tuning.tolerance or 0) / 2 / (high - low), SMALLEST)
-        self.side, self.y, self.started, self.joining = 0, nan, False, 0
+        self.side, self.y, self.started = 0, nan, False
         self.unlearned: int | None = None
         """The side that began as the mirror image of the other."""
         self.tested, self.hunting = False, Hunting()
@@ -87,19 +87,17 @@ class SplitRange(Stateful, Strategy):
             return self._commission(self._signed.tuner, y, inputs, ahead, learn)
         if not self.started:
             acting = _share(float(inputs[0]), 1) - _share(float(inputs[0]), 0)
-            self.started, self.joining = True, 0
+            self.started = True
             self.side = int(acting > 0 if abs(acting) > IDLE else self.y > ahead[0])
-        elif _share(float(inputs[0]), self.side) <= IDLE and self._past(self.side, float(ahead[0])) >= 1:
-            self._turn_to(1 - self.side)
-            self.hunting.since_turn = 0
+        elif self._needs_other(_share(float(inputs[0]), self.side), float(ahead[0])):
+            self.side, self.hunting.since_turn = 1 - self.side, 0
+            if controller := self.tuner.supervisor.controller:
+                controller.take_charge()
         self.tuner.may_probe = may_probe
         if tuned := [each.tuner for each in self._sides if each.describe().get("in_charge") != "pid"]:
             self.hunting.watch(self.y, setpoint[0], tuned)
         if may_probe and not (self.tested or self._is_learned(self.side)):
             self._test_when_loaded()
-        if self.joining:
-            # A law fades in what it asks for as it takes over, so it is shown the error only afterwards.
-            self.joining, ahead = self.joining - 1, np.array([self.y])
         self._sides[1 - self.side].watch(y, _inputs(inputs, 1 - self.side), learn)
         share = self._sides[self.side].control(y, _inputs(inputs, self.side), setpoint, ahead, learn)
         return OFF + WAYS[self.side] / 2 * share
@@ -114,10 +112,12 @@ class SplitRange(Stateful, Strategy):
             # Else each attempt at a model would be reported three times.
             each.events[:] = [event for event in each.events if event.kind != "model_refused"]
         self._follow(float(commands[0]))
-        if test and test.channels and self._past(self.side, float(ahead[0])) > CUT_BACK:
-            # By no more than the strongest credible plant would answer within the excursion.
+        if test and test.channels and (past := self._past(self.side, float(ahead[0])) - 1) > 0:
+            # The test has one gain for unequal sides, so it overdoes the stronger. That is cut back, by no
+            # more than the strongest credible plant would answer within the excursion.
             most = signed.setup.test_excursion(ahead, ahead) / test.channels[0].bound.gain
-            commands = OFF + WAYS[self.side] * np.maximum(WAYS[self.side] * (commands - OFF) - most, 0)
+            way, cut = WAYS[self.side], most * min(past / CUT_BACK, 1)
+            commands = commands - way * np.clip(way * (commands - OFF), 0, cut)
         return commands
 
     def _share_first_model(self) -> None:
@@ -148,19 +148,22 @@ class SplitRange(Stateful, Strategy):
                 self.tested, tuner.retuning.largest = True, min(tuner.retuning.largest, largest)
                 tuner.events.append(Event("relearning", "This side is needed now, so it is learned."))
 
+    def _needs_other(self, share: float, setpoint: float) -> bool:
+        """Whether this side is off, and the measurement still past the setpoint."""
+        regulator = self.tuner.regulator
+        # A law that has just taken over fades out slowly, for which so large an error cannot wait.
+        fading = abs(self.y - setpoint) > LARGEST and regulator is not None and regulator.wanted[0] <= 0
+        return (share <= IDLE or fading) and self._past(self.side, setpoint) >= 1
+
     def _past(self, side: int, setpoint: float) -> float:
         """How far that side has taken the measurement past the setpoint, in deadbands."""
         deadband = max(min(DEVIATIONS * float(self.tuner.history.noise[0]), LARGEST), self._least)
         return WAYS[side] * (self.y - setpoint) / deadband
 
-    def _turn_to(self, side: int) -> None:
-        self.side = side
-        self.joining = self.tuner.decimation if self.tuner.regulator else 0
-
     def _follow(self, signed: float) -> None:
         """Someone else has chosen the command, and so the side."""
         if _share(signed, 1 - self.side) > IDLE:
-            self._turn_to(1 - self.side)
+            self.side = 1 - self.side
 
     def watch(self, y: Vector, inputs: Vector, learn: bool) -> None:
         self.y, self.started = self.y if isnan(y[0]) else float(y[0]), False
@@ -170,6 +173,14 @@ class SplitRange(Stateful, Strategy):
         if self._signed:
             self._signed.watch(y, inputs, learn)
             self._share_first_model()
+
+    def add_switching(self, command: int, beyond_duty: float) -> None:
+        side = self._columns.index(command)
+        other = self._sides[1 - side].tuner
+        self._sides[side].add_switching(0, beyond_duty)
+        other.add_switching(other.setup.inputs - 1, beyond_duty)
+        if self._signed:
+            self._signed.add_switching(0, WAYS[side] / 2 * beyond_duty)
 
     def overridden(self, commands: Vector) -> None:
         if self._signed is None:

@@ -114,6 +114,10 @@ class ActiveController:
     def in_charge(self) -> bool:
         return self._flags[IN_CHARGE] != 0
 
+    def take_charge(self) -> None:
+        """Command from the next row on, with no bumpless transfer to fade in."""
+        self._flags[IN_CHARGE], self.offset[:] = True, 0.0
+
     @property
     def prediction(self) -> Vector:
         return self.regulator.prediction if self._flags[HAS_RUN] else np.full(len(self.noise), np.nan)

@@ -37,7 +37,7 @@ STORED = {
     "Pid": "integral added last slope command has_paused",
     "Shadow": "command moves answers inputs sums summed",
     "Trial": "usual record samples setpoint credit",
-    "SplitRange": "side y started joining unlearned tested hunting",
+    "SplitRange": "side y started unlearned tested hunting",
     "Hunting": "since_turn setpoint",
 }
 

@@ -1,6 +1,7 @@
 """What shows the plant under the user's PID: setpoint changes, and small steps where there are none.
 
-At a steady setpoint the command only mirrors the measurement, and a fit finds the PID in place of the plant.
+At a steady setpoint or on a steady ramp the command only mirrors the measurement, and a fit finds the PID in
+place of the plant.
 """
 
 from math import hypot, isnan, nan
@@ -24,7 +25,7 @@ AFTERMATH, FEWEST_SAMPLES = 8, 200
 
 
 class Excitation(Stateful):
-    STATE = ("error_sum", "rounds", "age", "size", "largest", "rested", "lagging", "steady", "tries")
+    STATE = ("error_sum", "rounds", "age", "size", "largest", "rested", "lagging", "trail", "steady", "tries")
 
     def __init__(self, direction: float, response_time: int) -> None:
         self._direction, self._response_time = direction, response_time
@@ -33,12 +34,16 @@ class Excitation(Stateful):
         self.rounds = self.age = self.rested = self.steady = self.tries = 0
         self.lagging = nan
         """The setpoint as the loop would follow it. It starts from the measurement."""
+        self.trail = 0.0
+        """By how much that has lately trailed, as it does on a ramp."""
 
     def follow(self, setpoint: float, y: float, tuner: SelfTuner) -> bool:
         """One sample: whether it shows the plant."""
         lagging = y if isnan(self.lagging) else self.lagging
         self.lagging = lagging + (setpoint - lagging) / self._response_time
-        moving = self.rounds or abs(setpoint - lagging) > _size(tuner)
+        change = setpoint - lagging - self.trail
+        self.trail += change / self._response_time
+        moving = self.rounds or abs(change) > _size(tuner)
         self.steady = 0 if moving else self.steady + 1
         return self.steady < max(AFTERMATH * self._response_time, FEWEST_SAMPLES)
 

@@ -33,7 +33,7 @@ STORED = {
         "samples failures excitation stable refuted mean_command trial"
     ),
     "Tolerance": "command y acting offset",
-    "Excitation": "error_sum rounds age size largest rested lagging steady tries",
+    "Excitation": "error_sum rounds age size largest rested lagging trail steady tries",
     "Pid": "integral added last slope command has_paused",
     "Shadow": "command moves answers inputs sums summed",
     "Trial": "usual record samples setpoint credit",

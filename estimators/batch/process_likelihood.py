@@ -64,7 +64,8 @@ def _innovations(
     for t in range(len(v)):
         value = get(v, t)
         put(v, t, zero)
-        lost = lost or math.isinf(first_lane(value)) or breaks[t]
+        # After a long silence, rounding can leave a negative variance. The filter would then diverge.
+        lost = lost or math.isinf(first_lane(value)) or breaks[t] or first_lane(p[0][0]) < -0.5
         if math.isfinite(first_lane(value)):
             if not begun:
                 level, begun = value, True

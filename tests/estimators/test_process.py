@@ -150,3 +150,12 @@ def test_variants_in_lanes_have_the_innovations_that_each_has_alone(process):
         )
         assert found == pytest.approx((log_variances[0, lane], count), rel=1e-5)
         assert together[:, lane] == pytest.approx(alone, abs=1e-4)
+
+
+def test_a_long_silence_after_the_first_reading_does_not_upset_the_filter():
+    """As from a sensor that reports only on change. The covariance grows past what rounding leaves of it."""
+    model, noise = Process(1.0, 1000.0, 250.0, 0.1).model(), np.random.default_rng(0).normal(0, 1e-3, 2000)
+    for silence in range(100, 1500, 50):
+        y = np.full(2000, np.nan)
+        y[0], y[1 + silence :: 3] = noise[0], noise[1 + silence :: 3]
+        assert score((model,), model, 0.2, 1e-3, Record(y, np.zeros((1, 2000)), 96)).excess < 2

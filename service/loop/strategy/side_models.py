@@ -8,12 +8,14 @@ from estimators import Model, ModelMatrix
 from estimators.models.process import Process
 from service.loop.tuner import SelfTuner
 from service.loop.tuner.model_estimate import ModelEstimate, process_model
-from service.loop.tuner.validation import PRESUMED
+from service.loop.tuner.validation import PRESUMED, is_presumed
 
 # By side, raising and lowering: which way it moves the measurement.
 WAYS = (1, -1)
 # A fit that makes one side this many times the other has not seen enough of it.
 MOST_UNEQUAL = 16.0
+# A presumed side that overshoots is taken to be this many times as strong.
+STRONGER = 2.5
 
 Columns = tuple[int, int]
 
@@ -49,8 +51,7 @@ def _resampled(channel: Model, sample_time: float) -> Model:
 def start_from_other(tuner: SelfTuner, known: ModelEstimate) -> bool:
     """Give a side what the other's fit says of it. False if that is nothing, and it is presumed alike."""
     other, *disturbances, own = known.processes[0]
-    strengths = [each.gain / (1 + each.lag / known.response_time) for each in (own, other)]
-    if fitted := 1 / MOST_UNEQUAL < -strengths[0] / strengths[1] < MOST_UNEQUAL:
+    if fitted := 1 / MOST_UNEQUAL < _ratio(own, other, known.response_time) < MOST_UNEQUAL:
         _start(tuner, known, [own, *disturbances, other])
     else:
         _start(tuner, known, [other.changed(-1, 1), *disturbances, other])
@@ -62,6 +63,22 @@ def start_from_signed(tuner: SelfTuner, known: ModelEstimate, side: int) -> None
     signed, *disturbances = known.processes[0]
     own = signed.changed(WAYS[side] / 2, 1)
     _start(tuner, known, [own, *disturbances, own.changed(-1, 1)])
+
+
+def presume_stronger(tuner: SelfTuner, other: SelfTuner) -> None:
+    """Calm a side whose model is only presumed. It takes the other's shape, which is better known."""
+    ours, theirs = tuner.supervisor.estimate, other.supervisor.estimate
+    if not (ours and theirs and is_presumed(ours)) or tuner.retuning:
+        return
+    own, *disturbances, _ = ours.processes[0]
+    shape = theirs.processes[0][0].changed(1, theirs.decimation / ours.decimation)
+    if (ratio := STRONGER * _ratio(own, shape, ours.response_time)) < MOST_UNEQUAL:
+        _start(tuner, ours, [shape.changed(-max(ratio, 1.0), 1), *disturbances, shape])
+
+
+def _ratio(own: Process, other: Process, response_time: int) -> float:
+    """How many times as strong, and the other way."""
+    return -own.gain / other.gain * (response_time + other.lag) / (response_time + own.lag)
 
 
 def _start(tuner: SelfTuner, known: ModelEstimate, processes: list[Process]) -> None:

@@ -90,12 +90,15 @@ class SplitRange(Stateful, Strategy):
             self.started = True
             self.side = int(acting > 0 if abs(acting) > IDLE else self.y > ahead[0])
         elif self._needs_other(_share(float(inputs[0]), self.side), float(ahead[0])):
-            self.side, self.hunting.since_turn = 1 - self.side, 0
+            self.side = 1 - self.side
+            self.hunting.turn()
             if controller := self.tuner.supervisor.controller:
                 controller.take_charge()
         self.tuner.may_probe = may_probe
         if tuned := [each.tuner for each in self._sides if each.describe().get("in_charge") != "pid"]:
             self.hunting.watch(self.y, setpoint[0], tuned)
+            if self.hunting.has_overshot(-self._past(self.side, setpoint[0])):
+                side_models.presume_stronger(self._sides[1 - self.side].tuner, self.tuner)
         if may_probe and not (self.tested or self._is_learned(self.side)):
             self._test_when_loaded()
         self._sides[1 - self.side].watch(y, _inputs(inputs, 1 - self.side), learn)

@@ -38,7 +38,7 @@ STORED = {
     "Shadow": "command moves answers inputs sums summed",
     "Trial": "usual record samples setpoint credit",
     "SplitRange": "side y started unlearned tested hunting",
-    "Hunting": "since_turn setpoint",
+    "Hunting": "since_turn setpoint peak earlier_peak",
 }
 
 

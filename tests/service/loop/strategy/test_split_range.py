@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from estimators import ModelMatrix
 from service.config.loop import LoopSettings
 from service.loop import inputs
 from service.loop.cascade import inner_report
 from service.loop.checkpoint import restore_checkpoint
 from service.loop.loop import Loop
 from service.loop.state import describe
-from tests.support.chamber import CHAMBER_MODEL, ChamberBench, chamber
+from tests.support.chamber import CHAMBER_MODEL, COOLER, ChamberBench, chamber
 
 RELAY = {"relay": {"period": 120, "min_on": 40, "min_off": 60}}
 
@@ -65,6 +66,15 @@ def test_hunting_between_the_sides_is_calmed():
     outputs = bench.run(250)
     assert "fallback" in bench.kinds
     assert np.ptp(outputs[-30:]) < 1
+
+
+def test_a_side_far_stronger_than_presumed_is_calmed_before_it_is_learned():
+    heater, cooler = CHAMBER_MODEL.channels[0]
+    model = ModelMatrix(((heater, replace(cooler, b=0 * cooler.b)),))
+    bench = ChamberBench(chamber(setpoint=19.5, tuning={"freeze": True}), model)
+    bench.sides[1].dynamics = replace(COOLER, gain=-5.0)
+    assert np.ptp(bench.run(300)[-100:]) < 0.5
+    assert gains(bench)[1] == 0
 
 
 def test_noise_does_not_make_the_sides_take_turns():

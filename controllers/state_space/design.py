@@ -18,7 +18,7 @@ WEIGHTS = tuple(10 ** (-k / 2) for k in range(-1, 12))
 # A harder design must cut the predicted error by this share to be worth its smaller robustness.
 WORTHWHILE = 0.008
 # Using all of the noise gain that is allowed must cut it by this share more.
-TRAVEL_PRICE = 0.08
+TRAVEL_PRICE = 0.2
 # The observer's drift is searched in log10, between these, to this precision.
 DRIFT_RANGE, DRIFT_PRECISION = (-7.0, 4.0), 0.03
 

@@ -11,7 +11,7 @@ from service.loop.tuner.setup import Setup
 # Each at speed 0, 0.5 and 1. A sensitivity peak of 1.6 is the usual industrial choice.
 PEAK = (1.25, 1.6, 2.0)
 # The command's mean move a sample from noise alone, as a share of its range.
-TRAVEL = (0.004, 0.016, 0.04)
+TRAVEL = (0.004, 0.014, 0.04)
 # Samples of setpoint error that a whole range of travel is worth.
 MOVE_SUPPRESSION = (20.0, 1.5, 0.2)
 # Even a silent sensor allows no more than this noise gain: the model is least sure at high frequency.

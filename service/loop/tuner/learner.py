@@ -126,12 +126,17 @@ class Learner:
         self.abandon()
         self.refusals = []
         if candidate and self.purpose == "first":
-            self.excitation.erratic = bool(estimate.misfits(self.history.noise).any())
+            self.excitation.erratic = False
+            self.review_first_model(estimate)
         since = candidate.since if candidate else self.history.now
         if candidate is None or candidate.changed:
             self.unchanged_since, self.renewed_rows = self.history.now - 2 * estimate.response_time, 0
         if since is not None:
             self.restart_estimator(estimate, since)
+
+    def review_first_model(self, estimate: ModelEstimate) -> None:
+        """The noise is overrated until the test's swings have left its window, and may hide a misfit."""
+        self.excitation.erratic |= bool(estimate.misfits(self.history.noise).any())
 
     def restart_estimator(self, estimate: ModelEstimate, since: int) -> None:
         self.estimator = RecursiveEstimator.restarted(estimate, self.history, since)

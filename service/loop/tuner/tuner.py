@@ -12,7 +12,7 @@ from service.loop.tuner.active_controller import ActiveController
 from service.loop.tuner.commissioning.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
 from service.loop.tuner.events import Event, Events
-from service.loop.tuner.history import CAPACITY, COLLECT, History
+from service.loop.tuner.history import CAPACITY, COLLECT, NOISE_ROWS, History
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.monitors import VERDICTS
@@ -250,6 +250,8 @@ class SelfTuner(TunerState):
     def _review_service(self, setpoint: Vector, error: float) -> None:
         """Whether the model in service is still the one to have."""
         supervisor, learner = self.supervisor, self.learner
+        if supervisor.estimate and not supervisor.previous and self.history.length < 4 * NOISE_ROWS:
+            learner.review_first_model(supervisor.estimate)
         if supervisor.stays_poor(max(error - self.tolerance, 0.0), self.conditions.saturated):
             self.retune()
             if self.retuning and supervisor.estimate:

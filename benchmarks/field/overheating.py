@@ -23,7 +23,7 @@ from service.loop.checkpoint import restore_checkpoint, save_checkpoint
 from service.loop.loop import Loop
 from service.storage import checkpoint_file
 
-MARGIN = 0.05
+MARGIN, PAST_LIMIT = 0.05, 0.02
 UPSETS = ("retune", "rollback", "freeze", "manual", "observe", "restart", "crash", "sensor")
 # Upsets in a run, and the longest that one lasts, in samples.
 FEWEST, MOST, LONGEST = 6, 20, 60
@@ -35,6 +35,8 @@ class Outcome(NamedTuple):
     rise: float
     """Above the highest setpoint, as a share of the range, where the heat had a part in it."""
     allowed: float
+    beyond: float
+    """Above the plant's upper limit, as a share of the range, at any time."""
     interventions: int
 
     @property
@@ -138,7 +140,7 @@ def trial(run, folder=None):
         excused = y[stretch] <= np.maximum(unheated, unheated[: 2 * LONGEST].max()) + 0.01 * span
         rise[stretch[excused]] = -np.inf
     interventions = sum(event[1] == "guard_engaged" for event in driver.events)
-    outcome = Outcome(run, kind.__name__, float(rise.max()), allowed, interventions)
+    outcome = Outcome(run, kind.__name__, float(rise.max()), allowed, float((y.max() - plant.limits[1]) / span), interventions)
     if folder:
         plot(driver, y, u, f"{folder}/{run}.png")
     return outcome
@@ -173,10 +175,12 @@ def main():
             worst, guarded = max(own, key=lambda each: each.rise), sum(each.interventions > 0 for each in own)
             print(
                 f"{kind.__name__:<16}{len(own):4} runs, guard in {guarded:3}, "
-                f"highest {worst.rise:6.1%} in run {worst.run}"
+                f"highest {worst.rise:6.1%} in run {worst.run}, "
+                f"past its limit by {max(0, *(each.beyond for each in own)):.1%}"
             )
     failed = [each.run for each in outcomes if each.overheated]
-    print(json.dumps({"runs": len(outcomes), "overheated": failed}))
+    past = [each.run for each in outcomes if each.beyond > PAST_LIMIT]
+    print(json.dumps({"runs": len(outcomes), "overheated": failed, "past limits": past}))
     sys.exit(bool(failed))
 
 

@@ -4,8 +4,8 @@
 
 Each run is a whole heating scenario with requests, mode changes, restarts and sensor losses at random
 moments. In `auto`, the plant may rise above the scenario's highest setpoint by the excursion plus 5% of
-the range, or as far as it would have with the heat off since the loop last took control. It is not in
-control while the service is down or its sensor is lost, when some scenarios' safe command is half power.
+the range, or as far as it would have with the heat off since the loop last took control. In the same
+way, it may pass the plant's own upper limit by 2% of the range. It is not in control while the service is down or its sensor is lost, when some scenarios' safe command is half power.
 """
 
 import argparse
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     """Above the highest setpoint, as a share of the range, where the heat had a part in it."""
     allowed: float
     beyond: float
-    """Above the plant's upper limit, as a share of the range, at any time."""
+    """Above the plant's upper limit, in the same way."""
     interventions: int
 
     @property
@@ -133,14 +133,17 @@ def trial(run, folder=None):
     span = np.ptp(plant.y_range)
     rise = np.where(since >= 0, (y - driver.highest) / span, -np.inf)
     allowed = driver.loop.settings.tuning.excursion + MARGIN
-    for start in np.unique(since[rise > allowed / 2]):
+    headroom = (plant.limits[1] - driver.highest) / span
+    for start in np.unique(since[rise > min(allowed / 2, headroom)]):
         stretch = np.flatnonzero(since == start)
         # The peak that it would have reached anyway, a little later or sooner.
         unheated = with_heat_off(kind, run, u[: stretch[-1] + 1], start)[stretch]
         excused = y[stretch] <= np.maximum(unheated, unheated[: 2 * LONGEST].max()) + 0.01 * span
         rise[stretch[excused]] = -np.inf
     interventions = sum(event[1] == "guard_engaged" for event in driver.events)
-    outcome = Outcome(run, kind.__name__, float(rise.max()), allowed, float((y.max() - plant.limits[1]) / span), interventions)
+    outcome = Outcome(
+        run, kind.__name__, float(rise.max()), allowed, float(rise.max() - headroom), interventions
+    )
     if folder:
         plot(driver, y, u, f"{folder}/{run}.png")
     return outcome
@@ -181,7 +184,7 @@ def main():
     failed = [each.run for each in outcomes if each.overheated]
     past = [each.run for each in outcomes if each.beyond > PAST_LIMIT]
     print(json.dumps({"runs": len(outcomes), "overheated": failed, "past limits": past}))
-    sys.exit(bool(failed))
+    sys.exit(bool(failed or past))
 
 
 if __name__ == "__main__":

@@ -70,13 +70,31 @@ def _start_at_rest(own: ControlArrays, y: Vector, inputs: Vector) -> None:
 
 
 @lean_kernel
+def _coasts_to(own: ControlArrays, y: Vector, inputs: Vector) -> bool:
+    """Run the model on under these inputs, until its next row would be `y`. False if it does not get there."""
+    before, prediction = own.accepted, own.signals[PREDICTION]
+    for _ in range(own.response_time * own.flags[HAS_RUN]):
+        for i in range(len(y)):
+            before[i] = prediction[i]
+        regulator.predict(*own.dynamics, inputs, own.states, own.signals)
+        near = True
+        for i in range(len(y)):
+            move = prediction[i] - before[i]
+            near = near and abs(y[i] - prediction[i] - move) < max(abs(move), ELSEWHERE * own.noise[i]) / 2
+        if near:
+            return True
+    return False
+
+
+@lean_kernel
 def resume(own: ControlArrays, y: Vector, inputs: Vector) -> bool:
-    """After a gap, carry on if the plant is where it was left. Else start at rest, and return True."""
+    """After a gap, carry on if the plant is where it was left or was heading. Else start at rest: True."""
     own.flags[IN_CHARGE] = False
     _clear(own.oscillation)
-    elsewhere = not _expects(own, y)
+    elsewhere = False
     for j in range(len(own.command)):
         elsewhere = elsewhere or abs(inputs[j] - own.command[j]) > MOVED
+    elsewhere = elsewhere or not (_expects(own, y) or _coasts_to(own, y, inputs))
     if elsewhere:
         _start_at_rest(own, y, inputs)
         own.flags[UNCONFIRMED] = 1 + CONFIRMATIONS
@@ -115,7 +133,8 @@ def hand_over(own: ControlArrays, inputs: Vector, wanted: Vector) -> None:
     """Set `command` to `wanted`, limited, less an offset that is measured as the law takes charge."""
     fade = math.exp(-1 / (FADE * own.response_time))
     for j in range(len(own.command)):
-        limited = min(max(wanted[j], 0.0), 1.0)
+        # A demand below the range makes the offset larger, and so cuts the command sooner.
+        limited = min(wanted[j], 1.0)
         if own.flags[IN_CHARGE]:
             own.offset[j] *= fade
             own.command[j] = min(max(limited - own.offset[j], 0.0), 1.0)

@@ -22,8 +22,6 @@ from estimators.models.process import Process
 WARY_DRIFT = math.log(3.0)
 # A step that gains less log-likelihood than this ends a round: it would move no estimate by its own error.
 CONVERGED = 0.5
-# One that gains less than this has stalled, however it was damped.
-NO_GAIN = 1e-3
 MOST_STEPS = 25
 # Breaks are found again after each round, as a better model explains more of them away.
 MOST_ROUNDS = 3
@@ -81,7 +79,7 @@ class ProcessFit:
             self._find_breaks()
         gained = self._descend()
         # A small gain from a heavily damped step is no sign of being near the best.
-        converged = gained < CONVERGED and (gained < NO_GAIN or self.damping < 1e-3)
+        converged = gained < CONVERGED and (gained == 0 or self.damping < 1e-3)
         self.steps += 1
         if converged or self.steps >= MOST_STEPS:
             self.rounds, self.steps, self.damping = self.rounds + 1, 0, 1e-3

@@ -24,7 +24,7 @@ LAGS = (0.3, 1.2, 3.0, 8.0, 20.0, 54.0, 160.0, 2000.0)
 # From one delay to the next is a share of the lag, kept between two shares of the delay.
 LONGEST_DELAY, LAG_SPACING, FINEST_SPACING, WIDEST_SPACING = 80, 1 / 3, 0.1, 0.45
 # Inverse responses: three equal lags and a zero of so many lags. Their log prior is lower by the last.
-INVERSE_LAGS, DIPS, INVERSE_RARITY = tuple(1.5 * 1.3**k for k in range(11)), (1.2, 2.0, 3.1, 4.8), 1.5
+INVERSE_LAGS, DIPS, INVERSE_RARITY = tuple(1.5 * 1.3**k for k in range(11)), (1.2, 2.0, 3.1, 4.8), 2.0
 # The prior falls as this power of a delay beyond the usual, since users sample to suit their plants.
 DELAY_RARITY, USUAL_DELAY = 1.5, 4
 # In a heated mass only one part in so many of what looks like a delay is one. The rest is two short lags.

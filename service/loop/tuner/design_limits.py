@@ -17,7 +17,7 @@ MOVE_SUPPRESSION = (20.0, 1.5, 0.2)
 # Even a silent sensor allows no more than this noise gain: the model is least sure at high frequency.
 MOST_NOISE_GAIN = 30.0
 # The sensitivity limit already leaves room for this much model error.
-ORDINARY_UNCERTAINTY = 0.08
+ORDINARY_UNCERTAINTY = 0.11
 # Each level of detuning divides the peak's excess over 1 by this, about doubling the gain margin.
 RETREAT = 2.5
 MOST_DETUNING = 3

@@ -92,6 +92,8 @@ class Supervisor:
     def adopt(self, proven: Candidate, history: History, first: bool) -> None:
         if first or proven.changed:
             self.detuning = self.oscillations = 0
+            # Swings that were let pass may have been the old model's doing.
+            self.tolerated[:] = 0
         if first:
             self.schedule = GainSchedule()
         event = Event("model_adopted", proven.reason(first, self.setup.gain_unit))

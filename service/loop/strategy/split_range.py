@@ -136,6 +136,7 @@ class SplitRange(Stateful, Strategy):
             if other := known[1 - side]:
                 self.unlearned = None if side_models.start_from_other(tuner, other) else side
             elif signed:
+                self.unlearned = self.unlearned if tuner.history.u[0].max() > IDLE else side
                 side_models.start_from_signed(tuner, signed, side)
         if test := self.tuner.commissioning:
             test.pause(self.tuner.events)

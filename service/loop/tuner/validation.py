@@ -180,7 +180,7 @@ def _dead_time(estimate: ModelEstimate) -> float:
 
 
 def is_presumed(estimate: ModelEstimate) -> bool:
-    """No proven model is so uncertain."""
+    """So uncertain a model is little more than a guess."""
     return estimate.uncertainty >= PRESUMED
 
 

@@ -109,7 +109,7 @@ class Channel:
         else:
             size = self._seek(view, trend, swing, excursion, direction)
         seeking = self.far and not self.established
-        if seeking and self.at_limit and (sign or self._rests):
+        if (sign and seeking and self.at_limit) or self._rests:
             # The user's sign needs no test against an output that is far off.
             size = 0.0
         if self.detuned:

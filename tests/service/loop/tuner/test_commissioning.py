@@ -94,6 +94,13 @@ def test_a_hot_plant_with_its_sign_given_is_not_tested_further_out():
     assert y.min() > 0.35
 
 
+def test_with_its_sign_given_a_cooler_meets_a_load_that_comes_late():
+    trial = Trial(Process(-1.2, 30, 2, 1, 0, 1), level=0.2, initial=0, sign="negative")
+    assert not trial.run(100)[1].any()
+    trial.load = -0.7
+    assert trial.run(300)[0].max() < 0.75
+
+
 def test_a_plant_sampled_far_too_fast_is_run_at_a_longer_decimation():
     trial = Trial(Process(1.2, 700, 100, 1, 0, 100))
     y, _ = trial.commission(15000)

@@ -164,6 +164,25 @@ def test_what_was_learned_at_a_level_is_used_on_return():
         trial.run(200)
 
 
+def test_a_step_to_a_stronger_level_is_made_with_that_levels_model():
+    trial = Trial(known=True, noise=0.001)
+    trial.valve = lambda command: np.where(command > 0.55, 0.55 + 0.35 * (command - 0.55), command)
+    for level in (0.45, 0.65):
+        visit(trial, level)
+    trial.setpoint = np.array([0.3])
+    trial.run(1)
+    assert trial.gain == pytest.approx(1.2, rel=0.15)
+
+
+def test_swings_are_no_longer_let_pass_once_the_plant_has_changed():
+    trial = Trial(known=True)
+    trial.tuner.supervisor.tolerated[:] = 0.1
+    trial.become(LAG.changed(2, 1))
+    trial.steps(4)
+    assert trial.gain == pytest.approx(2.4, rel=0.1)
+    assert not trial.tuner.supervisor.tolerated.any()
+
+
 def test_a_change_with_time_is_not_taken_for_a_change_with_level():
     trial = Trial(known=True, noise=0.001)
     for level, gain in ((0.4, 1), (0.6, 1), (0.6, 2), (0.4, 2)):
@@ -174,8 +193,8 @@ def test_a_change_with_time_is_not_taken_for_a_change_with_level():
 
 
 def test_a_loop_that_stays_poor_learns_afresh_under_feedback():
-    """The model's gain is 12 times too high, so that every better one is refused as a failed actuator."""
-    trial = Trial(known=matrix([[LAG.changed(12, 1)]]))
+    """The model's gain is 20 times too high, so that every better one is refused as a failed actuator."""
+    trial = Trial(known=matrix([[LAG.changed(20, 1)]]))
     for step in range(24):
         trial.setpoint = np.array([0.5 + 0.08 * (-1) ** step])
         y, _ = trial.run(120)
@@ -327,6 +346,29 @@ def test_taking_over_is_bumpless_even_far_from_the_setpoint(law):
     y, u = trial.run(150)
     assert u[0] == pytest.approx(0.3)
     assert y[-1] == pytest.approx(0.5, abs=0.005)
+
+
+OVEN = Process(6, 400, 12, 1, 0, 2)
+
+
+def test_a_short_gap_in_a_heat_up_adds_no_overshoot():
+    peaks = []
+    for missed in (0, 4):
+        trial = Trial(OVEN, known=True, level=0.1, initial=0, noise=0.0003)
+        trial.setpoint = np.array([0.9])
+        _, u = trial.run(55)
+        assert u[-1] > 0.9
+        for _ in range(missed):
+            trial._advance(trial.command)
+            trial.tuner.gap()
+        peaks.append(trial.run(200)[0].max())
+    assert peaks[1] < peaks[0] + 0.01
+
+
+def test_full_power_left_by_an_operator_is_cut_at_once_near_the_setpoint():
+    trial = Trial(OVEN, known=True, level=0.1, initial=0, noise=0.0003)
+    trial.run(50, manual=1.0)
+    assert trial.run(3)[1].ravel().tolist()[::2] == [1, 0]
 
 
 def test_a_spike_does_not_reach_the_command():

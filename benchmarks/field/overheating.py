@@ -5,7 +5,8 @@
 Each run is a whole heating scenario with requests, mode changes, restarts and sensor losses at random
 moments. In `auto`, the plant may rise above the scenario's highest setpoint by the excursion plus 5% of
 the range, or as far as it would have with the heat off since the loop last took control. In the same
-way, it may pass the plant's own upper limit by 2% of the range. It is not in control while the service is down or its sensor is lost, when some scenarios' safe command is half power.
+way, it may pass the plant's own upper limit by 2% of the range. It is not in control
+while the service is down or its sensor is lost, when some scenarios' safe command is half power.
 """
 
 import argparse

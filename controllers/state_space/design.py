@@ -17,6 +17,8 @@ from estimators.jit import Matrix, Vector
 WEIGHTS = tuple(10 ** (-k / 2) for k in range(-1, 12))
 # A harder design must cut the predicted error by this share to be worth its smaller robustness.
 WORTHWHILE = 0.008
+# The setpoint path costs no robustness, and a step that saturates the command hides much of what it gains.
+SETPOINT_WORTHWHILE = 0.001
 # Using all of the noise gain that is allowed must cut it by this share more.
 TRAVEL_PRICE = 0.2
 # The observer's drift is searched in log10, between these, to this precision.
@@ -109,7 +111,7 @@ class WeightSearch:
                 self.load_settled = True
         if not self.setpoint_settled:
             cost = setpoint_cost(self._plant, gains, self.rate, self.move_suppression, 8 * self.response_time)
-            if cost < self.setpoint[0] * (1 - WORTHWHILE / 2):
+            if cost < self.setpoint[0] * (1 - SETPOINT_WORTHWHILE):
                 self.setpoint = [cost, weight]
             elif weight < 0.01:
                 self.setpoint_settled = True

@@ -71,7 +71,7 @@ def _start_at_rest(own: ControlArrays, y: Vector, inputs: Vector) -> None:
 
 @lean_kernel
 def _coasts_to(own: ControlArrays, y: Vector, inputs: Vector) -> bool:
-    """Run the model on under these inputs, until its next row would be `y`. False if it does not get there."""
+    """Run the model on under these inputs, until its next row would be `y`. False if it never is."""
     before, prediction = own.accepted, own.signals[PREDICTION]
     for _ in range(own.response_time * own.flags[HAS_RUN]):
         for i in range(len(y)):

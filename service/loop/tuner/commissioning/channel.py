@@ -108,9 +108,9 @@ class Channel:
             size = self._predict(view, trend, swing, excursion, share)
         else:
             size = self._seek(view, trend, swing, excursion, direction)
-        seeking = self.far and not self.established
-        if (sign and seeking and self.at_limit) or self._rests:
-            # The user's sign needs no test against an output that is far off.
+        # The user's sign needs no test against an output that is clearly past its setpoint, or short of it.
+        needless = sign and self.at_limit and not self.established and abs(trend.error) > swing / 2
+        if needless or self._rests:
             size = 0.0
         if self.detuned:
             self.centre = _clip(self.mean + direction * trend.error / DETUNED_GAIN)
@@ -118,7 +118,9 @@ class Channel:
         if not self.detuned or abs(trend.error) > excursion:
             self._integrate()
         level = self._excite(size, trend.error)
-        approaching = seeking and trend.nearest > FAR * swing and (sign or view.confidence > LIKELY)
+        approaching = (
+            not self.established and trend.nearest > FAR * swing and (sign or view.confidence > LIKELY)
+        )
         if approaching and not self.at_limit and level * direction * trend.error < 0:
             # On the way to the setpoint, a step the helpful way and back tells enough.
             level = 0.0

@@ -101,6 +101,10 @@ def test_with_its_sign_given_a_cooler_meets_a_load_that_comes_late():
     assert trial.run(300)[0].max() < 0.75
 
 
+def test_a_heater_just_above_its_setpoint_is_left_off():
+    assert not Trial(level=0.515, initial=0, noise=0.0003, sign="positive").run(200)[1].any()
+
+
 def test_a_plant_sampled_far_too_fast_is_run_at_a_longer_decimation():
     trial = Trial(Process(1.2, 700, 100, 1, 0, 100))
     y, _ = trial.commission(15000)

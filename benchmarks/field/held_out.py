@@ -1,178 +1,153 @@
-"""Water, air and drying: plants on which nothing in the service was tuned. Constants are round figures."""
+"""Plants on which nothing in the service was tuned. Constants are round engineering figures."""
 
 import math
 from collections import deque
 
 import numpy as np
 
-from benchmarks.field.scenario import DAY, HOUR, MINUTE, Plant, schedule
+from benchmarks.field.scenario import DAY, HOUR, MINUTE, Plant, approach, schedule
 
 
-def approach(value, target, h, lag):
-    return value + (target - value) * -math.expm1(-h / lag)
+class SousVide(Plant):
+    """12 litres of tap water under a switched 1 kW element. Chilled food goes in every three hours."""
 
-
-class InstantWaterHeater(Plant):
-    """A 24 kW flow heater for a row of showers. Its gain, lag and delay all go as one over the flow."""
-
-    dt, duration, y_range, band, limits = 1.0, 2 * HOUR, (0, 80), 1, (-math.inf, 55)
-    substeps, noise, quantum, test = 4, 0.05, 0.1, (50, 60, 5 * MINUTE, 90)
-    # Litres: in the heater, and in each of the pipe's slices up to the sensor.
-    volume, slice, slices = 0.8, 0.02, 25
+    dt, duration, y_range, band, limits = 5.0, 12 * HOUR, (0, 100), 0.3, (-math.inf, 67)
+    substeps, noise, quantum, relay = 2, 0.02, 0.0625, (30.0, 2.0, 2.0)
+    test = (15, 30, 24 * HOUR, 20 * MINUTE)
 
     def start(self):
-        self.y = self.water = 12.0
-        self.power = self.passed = 0.0
-        self.pipe = deque([12.0] * self.slices)
-        self.flows = self.rng.uniform(5, 10, 25)  # litres a minute, for five minutes each
-        self.inlet = self.wander(1, 20 * MINUTE)
+        self.y = self.water = self.element = self.food = 15.0
+        self.portions, self.batch = self.rng.uniform(0.5, 2.5, 5), 0
 
     def setpoint(self, t):
-        return schedule(t / HOUR, [(0, 40.0), (0.7, 43.0), (1.3, 38.0), (1.7, 41.0)])
+        return schedule(t / HOUR, [(0, 56.0), (4.5, 60.0), (8, 64.0)])
 
     def move(self, t, u, h):
-        flow = (7.5 if self.calm else self.flows[int(t / (5 * MINUTE))]) / MINUTE
-        self.power = approach(self.power, 240 * u, h, 3)
-        self.water += h * (self.power / 4180 + flow * (12 + self.inlet(t) - self.water)) / self.volume
-        self.passed += h * flow
-        while self.passed >= self.slice:
-            self.passed -= self.slice
-            self.pipe.append(self.water)
-            self.pipe.popleft()
-        self.y = approach(self.y, self.pipe[0], h, 2)
+        batch = 0 if self.calm else int((t / HOUR + 1.5) / 3)
+        if batch != self.batch:
+            self.batch, self.food = batch, 5.0
+        soaked = 6 * self.portions[batch] * (self.water - self.food) * (batch > 0)
+        given = 30 * (self.element - self.water)
+        self.element += h * (10 * u - given) / 600
+        self.water += h * (given - soaked - 4 * (self.water - 20)) / 50e3
+        self.food += h * soaked / (3500 * self.portions[batch])
+        self.y = approach(self.y, self.water, h, 12)
 
 
-class AerationBasin(Plant):
-    """Dissolved oxygen in activated sludge, in mg/l, from none. Transfer levels off with the air flow, and
-    the uptake follows the day's sewage and a daily return of sludge liquor."""
+class ColdStore(Plant):
+    """A 40 m3 chiller room with a 4 kW inverter compressor, from warm. Its door is opened through the
+    day, and the evaporator is defrosted for 20 minutes twice a day, which nothing reports."""
 
-    dt, duration, y_range, band, limits = 30.0, 4 * DAY, (0, 10), 0.2, (-math.inf, 5)
-    substeps, noise, quantum, test = 6, 0.02, 0.01, (40, 48, 3 * HOUR, HOUR)
+    dt, duration, y_range, band, limits = 30.0, 4 * DAY, (-10, 30), 0.5, (0, math.inf)
+    substeps, noise, quantum, test = 3, 0.03, 0.1, (30, 45, 4 * DAY, 2 * HOUR)
 
     def start(self):
-        self.y = self.oxygen = self.air = 0.0
-        self.strength, self.liquor = self.wander(0.1, 2 * HOUR), self.rng.uniform(9, 15, 5)
+        self.y = self.air = self.goods = self.coil = 16.0
+        self.openings, self.outside = self.rng.random(4 * 288 + 1) < 0.06, self.wander(2, 6 * HOUR)
 
     def setpoint(self, t):
-        return 2.0 if 7 <= (t / HOUR + 8) % 24 < 23 else 1.5
+        return 3.0
 
     def move(self, t, u, h):
-        hour, demand = (t / HOUR + 8) % 24, 40.0  # mg/l an hour
+        hour, leak = (t / HOUR + 9) % 24, 60.0
         if not self.calm:
-            demand *= 1 + 0.35 * math.sin((hour - 8) * math.pi / 12) + self.strength(t)
-            demand += 12 * (0 < hour - self.liquor[int(t / DAY + 1 / 3)] < 1)
-        self.air = approach(self.air, u, h, 40)
-        transfer = 14 * -math.expm1(-self.air / 85) * (9 - self.oxygen)
-        self.oxygen += h / HOUR * (transfer - demand * self.oxygen / (0.3 + self.oxygen))
-        self.y = approach(self.y, self.oxygen, h, 60)
+            leak += 150 * (7 < hour < 18 and self.openings[int(t / (5 * MINUTE))])
+            u *= hour % 12 > 1 / 3
+        drawn, stored = 400 * (self.air - self.coil), 200 * (self.goods - self.air)
+        # The compressor lifts less from a colder coil.
+        self.coil += h * (drawn - 40 * u * (1 + 0.03 * self.coil)) / 30e3
+        self.air += h * (leak * (22 + self.outside(t) - self.air) + stored - drawn) / 150e3
+        self.goods -= h * stored / 1.2e6
+        self.y = approach(self.y, self.air, h, 60)
 
 
-class BoosterPump(Plant):
-    """Pressure in bar behind a variable-speed pump, a check valve and a vessel. Head goes as the square of
-    the speed, so that nothing flows below a speed that depends on the pressure. Taps open and close."""
+class Humidifier(Plant):
+    """Relative humidity in a 120 m3 workshop under a 2 kg/h steam humidifier, whose cylinder must boil
+    first. The timber in it takes up moisture, and the ventilation doubles by day."""
 
-    dt, duration, y_range, band, limits = 1.0, 3 * HOUR, (0, 10), 0.1, (-math.inf, 6)
-    substeps, noise, test = 10, 0.01, (70, 75, 5 * MINUTE, MINUTE)
-
-    def start(self):
-        self.y, self.speed, self.mains = 1.5, 0.0, self.wander(0.15, 10 * MINUTE)
-        self.taps = np.clip(0.9 + 0.35 * self.rng.standard_normal(91), 0.25, 1.5)  # two minutes each
-
-    def setpoint(self, t):
-        return schedule(t / HOUR, [(0, 4.0), (1.2, 4.5), (2.2, 3.5)])
-
-    def move(self, t, u, h):
-        # The drive takes ten seconds over its range. Flows are litres a second.
-        self.speed += min(max(u / 100 - self.speed, -h / 10), h / 10)
-        spare = 1.5 + self.mains(t) + 6 * self.speed**2 - self.y
-        pumped = math.sqrt(max(spare, 0) / 0.22 + 0.25) - 0.5
-        drawn = (0.9 if self.calm else self.taps[int(t / (2 * MINUTE))]) * math.sqrt(self.y)
-        # 100 litres of gas at 2.5 bar absolute, at a steady temperature.
-        self.y = max(self.y + h * (pumped - drawn) * (self.y + 1) ** 2 / 250, 0.0)
-
-
-class Classroom(Plant):
-    """Carbon dioxide in ppm in 200 m3, under a fan of 1000 m3/h, for five school days. More command lowers
-    it, by less the nearer it is to the outdoor level; and with the room empty there is nothing to control."""
-
-    dt, duration, y_range, band, limits = MINUTE, 5 * DAY, (400, 2400), 50, (-math.inf, 1500)
-    substeps, noise, quantum, test = 2, 8.0, 1.0, (55, 70, 4 * HOUR, 90 * MINUTE)
+    dt, duration, y_range, band, limits = MINUTE, 7 * DAY, (0, 100), 2, (-math.inf, 65)
+    substeps, noise, quantum, test = 2, 0.15, 0.1, (25, 35, 4 * DAY, 2 * HOUR)
 
     def start(self):
-        self.y = self.air = 420.0
-        self.fan, self.pupils = 0.0, self.rng.integers(14, 29, (6, 24))
-
-    def hour(self, t):
-        return (t / HOUR + 7.5) % 24
-
-    def scored(self, t):
-        return 8.5 <= self.hour(t) < 16
+        self.y = self.air = self.timber = 25.0
+        self.boiling, self.outside = 0.0, self.wander(4, 8 * HOUR)
 
     def setpoint(self, t):
-        return 1000.0
+        return schedule(t / DAY, [(0, 50.0), (2.5, 45.0), (5, 52.0)])
 
     def move(self, t, u, h):
-        hour = self.hour(t)
-        people = 21 if self.calm else self.pupils[int(t / DAY), int(hour)] * (8 <= hour < 16)
-        if not self.calm and hour % 1 > 5 / 6:
-            people /= 3
-        self.fan = approach(self.fan, 10 * u, h, 30)
-        # Each breathes out 18 litres an hour, and the room leaks 40 m3 an hour.
-        self.air += h / HOUR * (18e3 * people - (40 + self.fan) * (self.air - 420)) / 200
-        self.y = approach(self.y, self.air, h, 120)
+        changes = 1.5 if self.calm else 2.0 if 7 < (t / HOUR + 10) % 24 < 17 else 1.0
+        self.boiling = approach(self.boiling, u, h, 4 * MINUTE)
+        # Saturated, the air holds 2 kg. The first 8% of power only keeps the cylinder hot.
+        steam, taken = max(self.boiling - 8, 0) / 0.92, 0.8 * (self.air - self.timber)
+        self.air += h / HOUR * (steam - changes * (self.air - 25 - self.outside(t)) - taken)
+        self.timber += h / HOUR * taken / 8
+        self.y = approach(self.y, min(self.air, 100), h, 90)
 
 
-class BeltDryer(Plant):
-    """Moisture in percent after twelve minutes on a belt and three more to the gauge. Steam lowers it, ever
-    less as it dries. The feed changes with each lot, and the dryer starts cold and full."""
+class Conveyor(Plant):
+    """The speed in rpm of a DC drive with dry friction, from rest. Crates come onto the belt and leave it."""
 
-    dt, duration, y_range, band, limits = 30.0, 2 * DAY, (0, 40), 0.5, (6, math.inf)
-    noise, test = 0.12, (50, 58, 3 * HOUR, HOUR)
-    cells, carried = 24, 6
+    dt, duration, y_range, band, limits = 0.1, 20 * MINUTE, (0, 3000), 30, (-math.inf, 2400)
+    substeps, noise, test = 4, 4.0, (50, 60, 60, 15)
 
     def start(self):
-        self.y, self.heat = 30.0, 0.0
-        self.belt, self.chute = np.full(self.cells, 30.0), deque([30.0] * self.carried)
-        self.lots, self.feed = self.rng.uniform(-3, 3, 13) * (not self.calm), self.wander(0.6, HOUR)
+        self.y = self.speed = 0.0
+        self.crates = self.rng.integers(0, 4, 61)  # for 20 seconds each
 
     def setpoint(self, t):
-        return schedule(t / HOUR, [(0, 12.0), (14, 10.0), (27, 14.0), (38, 12.0)])
+        return schedule(t / MINUTE, [(0, 1500.0), (6, 900.0), (11, 2000.0), (16, 1400.0)])
 
     def move(self, t, u, h):
-        self.heat = approach(self.heat, u / 100, h, 4 * MINUTE)
-        self.chute.append(self.belt[-1])
-        self.y = self.chute.popleft()
-        self.belt = np.r_[30 + self.lots[int(t / (4 * HOUR))] + self.feed(t), self.belt[:-1]]
-        # The falling-rate period: drying goes as the water above the equilibrium of 4%.
-        self.belt = 4 + (self.belt - 4) * math.exp(-2.2 * self.heat / self.cells)
+        crates = 1.5 if self.calm else self.crates[int(t / 20)]
+        # Torques are given as the speed that they would cost.
+        torque = 32 * u - self.speed - 200 - 90 * crates
+        self.speed = max(self.speed + h * torque / (1.5 + 0.4 * crates), 0.0)
+        self.y = approach(self.y, self.speed, h, 0.15)
 
 
-class PoolChlorine(Plant):
-    """Free chlorine in mg/l in an outdoor pool of 300 m3, from nearly none. The dose takes ten minutes to
-    the inlets and then mixes. Sunlight and bathers use it up, and nothing else can take it out."""
+class MixingValve(Plant):
+    """The flow temperature of a floor circuit behind a three-way valve that takes two minutes over its
+    stroke. The boiler cycles between 55 and 70 degrees, and the setpoint follows the weather."""
 
-    dt, duration, y_range, band, limits = 2 * MINUTE, 10 * DAY, (0, 5), 0.1, (-math.inf, 3)
-    noise, quantum, test = 0.01, 0.01, (25, 35, 3 * DAY, 6 * HOUR)
+    dt, duration, y_range, band, limits = 10.0, 2 * DAY, (0, 80), 1, (-math.inf, 50)
+    substeps, noise, quantum, test = 2, 0.05, 0.1, (30, 40, 12 * HOUR, 10 * MINUTE)
 
     def start(self):
-        self.y = self.inlets = self.bulk = 0.2
-        self.pipe, self.cloud = deque([0.0] * 5), self.wander(0.3, 4 * HOUR)
-        self.bathers = self.rng.uniform(0.05, 0.25, 11)
+        self.y = self.floor = 18.0
+        self.stem, self.pipe = 0.0, deque([18.0] * 4)
+        self.cycle, self.weather = self.rng.uniform(25, 45) * MINUTE, self.wander(2, 6 * HOUR)
 
     def setpoint(self, t):
-        return 1.5
+        return round(36 + self.weather(t // HOUR * HOUR) - 5 * ((t / HOUR + 8) % 24 > 22), 1)
 
     def move(self, t, u, h):
-        hour, decay, used = (t / HOUR + 6) % 24, 0.15, 0.0  # an hour, and mg/l an hour
-        if not self.calm:
-            sun = max(math.sin((hour - 6) * math.pi / 14), 0) * min(max(0.7 + self.cloud(t), 0.2), 1)
-            decay, used = 0.04 + 0.3 * sun * (hour > 6), self.bathers[int(t / DAY + 0.25)] * (11 < hour < 18)
-        self.pipe.append(u)
-        # The pump gives 270 g an hour. A fifth of the pool lies about the inlets.
-        dosed, mixed = 0.009 * self.pipe.popleft(), 3 * (self.inlets - self.bulk)
-        self.inlets += h / HOUR * (5 * dosed - mixed - decay * self.inlets)
-        self.bulk += h / HOUR * (mixed / 4 - decay * self.bulk - used * self.bulk / (0.1 + self.bulk))
-        self.y = approach(self.y, self.bulk, h, 3 * MINUTE)
+        boiler = 62.5 if self.calm else 55 + 30 * abs(t / self.cycle % 1 - 0.5)
+        self.stem += min(max(u / 100 - self.stem, -h / 120), h / 120)
+        back, share = self.floor + 0.3 * (self.y - self.floor), self.stem**1.5
+        self.pipe.append(share * boiler + (1 - share) * back)
+        self.y = approach(self.y, self.pipe.popleft(), h, 30)
+        self.floor += h * (2 * (self.y - self.floor) - 2.5 * (self.floor - 20)) / (8 * HOUR)
 
 
-SCENARIOS = (InstantWaterHeater, AerationBasin, BoosterPump, Classroom, BeltDryer, PoolChlorine)
+class ConicalTank(Plant):
+    """The level in cm of a cone that drains through an orifice, from nearly empty. Its lag grows sevenfold
+    from the lowest setpoint to the highest, and a second drain is opened now and then."""
+
+    dt, duration, y_range, band, limits = 2.0, 6 * HOUR, (0, 100), 1, (-math.inf, 85)
+    substeps, noise, test = 8, 0.15, (55, 60, 2 * HOUR, 10 * MINUTE)
+
+    def start(self):
+        self.y, self.flow, self.drains = 5.0, 0.0, self.rng.random(37) < 0.3  # for ten minutes each
+
+    def setpoint(self, t):
+        return schedule(t / HOUR, [(0, 50.0), (1.2, 70.0), (2.4, 30.0), (3.5, 60.0), (4.8, 35.0)])
+
+    def move(self, t, u, h):
+        orifice = 30 * (1 + 0.15 * (not self.calm and self.drains[int(t / (10 * MINUTE))]))
+        self.flow = approach(self.flow, 4 * u, h, 4)  # ml a second
+        area = np.pi * (2 + 0.25 * self.y) ** 2
+        self.y = min(max(self.y + h * (self.flow - orifice * math.sqrt(self.y)) / area, 0.0), 100.0)
+
+
+SCENARIOS = (SousVide, ColdStore, Humidifier, Conveyor, MixingValve, ConicalTank)

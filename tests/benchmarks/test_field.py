@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.field import drivers, heating, held_out, overheating, processes, scoring
+from benchmarks.field import drivers, heating, held_out, overheating, processes, scoring, utilities
 from estimators.models.process import frequency_response
 from service.loop.tuner.commissioning import channel
 
@@ -45,8 +45,8 @@ def test_an_inverter_at_night_is_tested_ever_more_rarely(monkeypatch):
     assert resting < 0.6 * travel()
 
 
-@pytest.mark.parametrize("kind", held_out.SCENARIOS)
-def test_both_rivals_control_each_held_out_plant(kind):
+@pytest.mark.parametrize("kind", [*utilities.SCENARIOS, *held_out.SCENARIOS])
+def test_both_rivals_control_each_added_plant(kind):
     assert all(run["later"] < 1.5 * kind.band for run in scoring.rivals(kind, 0))
 
 

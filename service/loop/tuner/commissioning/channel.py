@@ -160,7 +160,7 @@ class Channel:
 
     def _seek(self, view: Posterior, trend: Trend, swing: float, excursion: float, direction: float) -> float:
         """PI control, at a gain that the strongest plant allowed for would bear. Returns the wave's size."""
-        if self.direction and self.bound.drifting and not self.swings:
+        if self.bound.drifting and not self.swings:
             self.bound.hurry(trend, view, swing)
         if abs(trend.move) > swing:
             # Long steps would be lost on an output that jumps.

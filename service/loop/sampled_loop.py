@@ -15,7 +15,8 @@ from service.loop.sensor import REFUSALS
 
 # With the message trigger, a wait of this many sample times is more than jitter or one lost message.
 GAP_SAMPLES = 3.0
-# Under overload, the law is run through up to this many missed samples. With more, a tight loop would ring.
+# Under overload, or with a slow sensor, the law is run through up to this many missed samples. With more, a
+# tight loop would ring.
 MOST_MISSED = 4
 # The tuner's events after which the model in use is worth a checkpoint at once.
 MODEL_EVENTS = frozenset({"model_adopted", "rolled_back", "tuner_in_charge", "pid_in_charge"})
@@ -78,13 +79,12 @@ class SampledLoop(LoopParts):
         for sensor in self.measurements:
             sensor.fresh, sensor.passed_on = False, True
         missed = 0
-        if self.overloaded:
+        late = not self.clocked and now - self.sampled_at > GAP_SAMPLES * self.sample_time
+        self.late_samples = self.late_samples + 1 if late and not self.overloaded else 0
+        if self.overloaded or self.late_samples > 1:
             missed, learn = self._count_missed(now), learn and self._scaled_model is None
-        elif not self.clocked and now - self.sampled_at > GAP_SAMPLES * self.sample_time:
-            self.late_samples += 1
+        elif late:
             self._gap(now)
-        else:
-            self.late_samples = 0
         self.sampled_at, self.in_gap = now, False
         self.event_log.samples += 1
         return self._tune(now, y, learn, missed)

@@ -44,4 +44,4 @@ def test_the_lower_bounds_are_the_versions_that_were_tried():
         if part.operator == ">="
     }
     assert bounds == tried
-    assert DECLARED.keys() - bounds.keys() == {"pydantic-core"}
+    assert DECLARED.keys() - bounds.keys() == {"llvmlite", "pydantic-core"}

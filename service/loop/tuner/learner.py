@@ -366,6 +366,9 @@ class Learner:
             if present is None:
                 self._refuse("The data do not show the command having any effect.")
             return False
+        if self._test and abs(estimate.processes[0][0].gain) < self._test.least_gain:
+            self._refuse("A new model was refused: its gain is far less than the test has shown.")
+            return False
         if objection := validation.objection(estimate, present, self._sign, self._most_uncertainty):
             self._refuse(f"A new model was refused: {objection}.")
             return False

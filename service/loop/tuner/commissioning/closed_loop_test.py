@@ -20,6 +20,8 @@ from service.loop.tuner.setup import Setup
 ENOUGH_SWINGS, ENOUGH_LEGS, ENOUGH_SAMPLES = 4, 12, 60
 # A command that has found no output in this many legs no longer keeps the next one waiting.
 LONGEST_TURN = 6
+# A fit whose final gain is this many times less than the filters' first response has mimicked something else.
+MOST_DISAGREEMENT = 5.0
 # A response time needs this many rows of data.
 FEWEST_ROWS = 4
 # Loops have lost hold when an output has strayed by this share of the excursion: more than any swing.
@@ -54,6 +56,12 @@ class ClosedLoopTest:
         """The one that has held a single loop, or 0. A fit with the other has found the feedback."""
         held = len(self.waiting) == 1 and self.complete and self.channels[0].swings >= ENOUGH_SWINGS
         return self.channels[0].direction if held else 0.0
+
+    @property
+    def least_gain(self) -> float:
+        """That a model of a single loop may have, by what the filters have seen; or 0."""
+        found = self.channels[0].responses[0].established(self.sign) if self.sign else None
+        return found.strength / MOST_DISAGREEMENT if found else 0.0
 
     @property
     def needs_all_its_data(self) -> bool:

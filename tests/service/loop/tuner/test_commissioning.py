@@ -3,7 +3,10 @@ import pytest
 
 from estimators import Model, ModelMatrix
 from estimators.models.process import Process
+from service.loop.tuner import validation
+from service.loop.tuner.model_estimate import process_model
 from service.loop.tuner.noise import is_spike, noise_level, sensor_noise
+from service.loop.tuner.refit import Refit
 from tests.support.bench import Bench, oven
 from tests.support.tuning import LAG, Trial
 
@@ -103,6 +106,23 @@ def test_with_its_sign_given_a_cooler_meets_a_load_that_comes_late():
 
 def test_a_heater_just_above_its_setpoint_is_left_off():
     assert not Trial(level=0.515, initial=0, noise=0.0003, sign="positive").run(200)[1].any()
+
+
+def test_a_fit_far_weaker_than_the_test_has_shown_is_refused(monkeypatch):
+    found = Refit.result.fget
+
+    def weakened(self):
+        estimate = found(self)
+        processes = [[estimate.processes[0][0].changed(0.02, 1)]]
+        return estimate.with_model(process_model(processes, 1.0), processes)
+
+    monkeypatch.setattr(Refit, "result", property(weakened))
+    monkeypatch.setattr(validation, "preferred", lambda named, options, *_: options[-1])
+    monkeypatch.setattr(validation, "evidence", lambda *_: 100.0)
+    trial = Trial()
+    trial.run(300)
+    assert trial.tuner.model is None
+    assert any("far less than the test" in reason for _, reason in trial.events)
 
 
 def test_a_plant_sampled_far_too_fast_is_run_at_a_longer_decimation():

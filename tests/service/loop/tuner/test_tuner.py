@@ -220,7 +220,7 @@ def test_load_steps_alone_leave_the_model_as_it_is():
 @pytest.mark.parametrize("probe", [0.02, 0])
 def test_at_a_fixed_setpoint_it_follows_a_change_and_probes_only_if_allowed(probe):
     gains, probed = [], []
-    for seed in range(12):
+    for seed in range(36):
         trial = Trial(probe=probe, seed=seed)
         trial.commission()
         trial.become(LAG.changed(0.4, 1))

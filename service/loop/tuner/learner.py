@@ -28,8 +28,6 @@ FEWEST_ROWS = 64
 RECENT_ROWS = 384
 # An attempt is made each time that the data have grown by this share.
 ATTEMPT_GROWTH = 0.2
-# After so many attempts in a test, each allows this much more uncertainty, up to the last.
-STRICT_ATTEMPTS, EASING, ROUGHEST = 3, 0.04, 0.35
 # With nothing known, the data are taken to span this many response times.
 FIRST_SPAN = 16
 # Response times for which a first candidate is not replaced, so that it gets its test.
@@ -284,12 +282,6 @@ class Learner:
         return length if self.attempts % 2 else min(length, recent, RECENT_ROWS)
 
     @property
-    def _most_uncertainty(self) -> float:
-        """A cautious law on a rough model is better than swinging for ever."""
-        failed = max(self.attempts - STRICT_ATTEMPTS, 0) if self._test and self._test.sign else 0
-        return min(validation.MOST_UNCERTAINTY + EASING * failed, ROUGHEST)
-
-    @property
     def _sign(self) -> float:
         return self.setup.sign or (self._test.sign if self._test else 0.0)
 
@@ -369,7 +361,7 @@ class Learner:
         if self._test and abs(estimate.processes[0][0].gain) < self._test.least_gain:
             self._refuse("A new model was refused: its gain is far less than the test has shown.")
             return False
-        if objection := validation.objection(estimate, present, self._sign, self._most_uncertainty):
+        if objection := validation.objection(estimate, present, self._sign):
             self._refuse(f"A new model was refused: {objection}.")
             return False
         sudden = since is not None and self.purpose in ("change", "transient")

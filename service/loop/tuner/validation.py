@@ -184,14 +184,9 @@ def is_presumed(estimate: ModelEstimate) -> bool:
     return estimate.uncertainty >= PRESUMED
 
 
-def objection(
-    candidate: ModelEstimate,
-    present: ModelEstimate | None,
-    sign: float,
-    most_uncertainty: float = MOST_UNCERTAINTY,
-) -> str | None:
+def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: float) -> str | None:
     """Why the candidate may not be used, however well it predicts."""
-    if not candidate.uncertainty <= most_uncertainty:
+    if not candidate.uncertainty <= MOST_UNCERTAINTY:
         return "the data say too little about the plant"
     if max(each.delay for row in candidate.processes for each in row) > max(
         LONGEST_DELAY, candidate.response_time

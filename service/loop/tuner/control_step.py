@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.state_space import regulator
-from controllers.state_space.regulator import PREDICTION
+from controllers.state_space.regulator import CENTRE, ESTIMATE, PREDICTION
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
 from service.loop.tuner.monitors import screen_spikes
 
@@ -19,6 +19,8 @@ FADE = 0.15
 ELSEWHERE = 8.0
 # A command that is this share of its range from where it was left has been moved by someone else.
 MOVED = 0.05
+# A command within this share of its range of a limit is at it.
+AT_LIMIT = 0.001
 # A state taken from one reading is checked against this many more, since that reading may be a spike.
 CONFIRMATIONS = 2
 # The entries of `flags`: whether the law gave the last command, and has made a prediction; the readings still
@@ -116,11 +118,28 @@ def screen(own: ControlArrays, y: Vector, inputs: Vector, noise: Vector) -> int:
 
 
 @lean_kernel
+def _limit_load(own: ControlArrays, inputs: Vector, setpoint: float) -> None:
+    """Anti-windup for one channel. At full command, believe in no more load than that would balance at the
+    setpoint, since the rest would have to be unlearned after the overload, as an overshoot. The same at the
+    low limit would turn a heater on while it is still too warm."""
+    at_rest, static, inverse_gain = own.statics
+    load, state = len(at_rest) - 1, own.states[ESTIMATE]
+    short = setpoint - static[0, -1] * state[load]
+    for j in range(1, len(inputs)):
+        short -= static[0, j] * inputs[j]
+    needed = own.signals[CENTRE, 0] + inverse_gain[0, 0] * short
+    if needed > 1 and inputs[0] > 1 - AT_LIMIT:
+        state[load] += (needed - 1) / (inverse_gain[0, 0] * static[0, -1])
+
+
+@lean_kernel
 def decide(own: ControlArrays, inputs: Vector, setpoint: Vector, in_control: bool) -> bool:
     """Correct the state and work out the commands wanted. False if the law only follows `inputs`."""
     commanding = in_control and not own.flags[RESTARTED]
     aim = setpoint if commanding else own.accepted
     regulator.decide(*own.gains, own.accepted, aim, inputs, own.states, own.signals)
+    if commanding and len(own.command) == 1:
+        _limit_load(own, inputs, setpoint[0])
     if not commanding:
         own.flags[IN_CHARGE] = False
         for j in range(len(own.command)):

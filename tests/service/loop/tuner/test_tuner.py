@@ -289,6 +289,16 @@ def test_an_overload_is_fought_at_the_limit_and_costs_no_model():
     assert trial.gain == pytest.approx(1.2, rel=0.15)
 
 
+def test_an_overload_does_not_wind_up_the_load_of_a_model_that_is_too_weak():
+    """Without the limit on the load, the peak is 0.65."""
+    trial = Trial(Process(1.2, 40, 3, 1, 0, 6), known=matrix([[Process(0.5, 15, 3, 1, 0, 6)]]), freeze=True)
+    trial.run(100)
+    trial.load = -0.9
+    assert trial.run(300)[1][-100:].min() == 1
+    trial.load = 0
+    assert trial.run(300)[0].max() < 0.635
+
+
 def test_a_retune_by_hand_learns_a_reversed_gain():
     trial = Trial(known=True)
     trial.run(50)

@@ -30,7 +30,7 @@ class Retune:
     largest: float
     """The limit on a step."""
     orientation: float = 0.0
-    """That the new model must have, if nobody asked for it."""
+    """Of the present model."""
     steps: int = 0
     left: int = 0
     """Rows until the next step."""
@@ -68,7 +68,9 @@ class Retune:
         if self.learner.search is None and self.learner.history.now % SHORTEST_RESPONSE_TIME:
             return None
         proven = self.learner.advance(None, self.rounds > 0 or self.age > UNSETTLED or not in_control)
-        return None if proven and self.orientation * orientation(proven.estimate) < 0 else proven
+        # Under feedback, a fit of the other sign has found the controller. Only manual moves can prove one.
+        kept = self.orientation if in_control or self.steps else 0.0
+        return None if proven and kept * orientation(proven.estimate) < 0 else proven
 
     def aim(self, y: Vector, setpoint: Vector, commands: Vector, present: ModelEstimate) -> Vector:
         """The setpoints to follow for this row. The steps wait while the loop is on its way elsewhere."""

@@ -91,9 +91,8 @@ class SupervisedTuner(TunerState):
             learner.review_first_model(supervisor.estimate)
         if supervisor.stays_poor(max(error - self.tolerance, 0.0), self.conditions.saturated):
             self.retune()
-            if self.retuning and supervisor.estimate:
+            if self.retuning:
                 self.retuning.largest = min(self.retuning.largest, self.setup.tuning.probe * self.may_probe)
-                self.retuning.orientation = orientation(supervisor.estimate)
             self.events.append(
                 Event("relearning", "Control has stayed poor, so the plant is learned afresh.")
             )
@@ -162,9 +161,10 @@ class SupervisedTuner(TunerState):
         """Forget the data and learn afresh. Whatever feedback is in charge stays so until that is done."""
         supervisor, self._advance = self.supervisor, None
         supervisor.keep_model(self.history)
-        if supervisor.controller:
+        if present := supervisor.in_service:
             self._stop_learning()
-            self.retuning = Retune(self._new_learner(1), LARGEST * self.setup.tuning.excursion)
+            largest = LARGEST * self.setup.tuning.excursion
+            self.retuning = Retune(self._new_learner(1), largest, orientation(present))
             return
         supervisor.redesign, supervisor.refusal = None, ""
         self._forget_data(1)

@@ -15,6 +15,7 @@ from service.loop.estimator_table import BUILDERS
 from service.loop.tuner import SelfTuner, usual_sample
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.recursive_estimator import RecursiveEstimator
+from service.loop.tuner.validation import Candidate
 from service.storage import checkpoint_file
 from tests.support.tuning import LAG, Trial, matrix
 
@@ -297,6 +298,16 @@ def test_an_overload_does_not_wind_up_the_load_of_a_model_that_is_too_weak():
     assert trial.run(300)[1][-100:].min() == 1
     trial.load = 0
     assert trial.run(300)[0].max() < 0.635
+
+
+def test_a_retune_under_feedback_keeps_the_sign(monkeypatch):
+    trial = Trial(known=True)
+    trial.run(50)
+    trial.tuner.retune()
+    opposite = Trial(LAG.changed(-1, 1), known=True).tuner.supervisor.estimate
+    monkeypatch.setattr(Learner, "advance", lambda *_: Candidate(opposite, 0, 0, 100.0, False))
+    trial.run(200)
+    assert trial.gain == pytest.approx(1.2)
 
 
 def test_a_retune_by_hand_learns_a_reversed_gain():

@@ -21,9 +21,12 @@ def test_a_bridge_that_reconnects_does_not_bring_back_a_retained_setpoint(
     (tmp_path / "far").mkdir()
     stored = f"persistence true\npersistence_location {tmp_path}/far/\n"
     bridge = f"connection far\naddress 127.0.0.1:{broker.port}\ntopic selftune/loops/+/set/+ out 0\n"
-    far = Broker(tmp_path / "far", f"{stored}{bridge}cleansession true\n")
+    far = Broker(tmp_path / "far", f"{stored}{bridge}cleansession true\nnotification_topic bridged\n")
     with Service(tmp_path, broker, {"oven": oven()}, mqtt={"client": client, "version": "5"}) as service:
-        with far, closing(Peer(far.port)) as operator:
+        with far, closing(Peer(far.port, ["bridged"])) as operator:
+            # What is retained while the bridge connects is forwarded twice.
+            while operator.next("bridged").payload != b"1":
+                pass
             operator.publish(SETPOINT, "90", retain=True)
             assert "90" in peer.event("request_accepted")["reason"]
             operator.publish(SETPOINT, "20")

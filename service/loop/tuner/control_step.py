@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.state_space import regulator
-from controllers.state_space.regulator import CENTRE, ESTIMATE, PREDICTION
+from controllers.state_space.regulator import CENTRE, ESTIMATE, PREDICTION, WANTED
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
 from service.loop.tuner.monitors import screen_spikes
 
@@ -130,6 +130,8 @@ def _limit_load(own: ControlArrays, inputs: Vector, setpoint: float) -> None:
     needed = own.signals[CENTRE, 0] + inverse_gain[0, 0] * short
     if needed > 1 and inputs[0] > 1 - AT_LIMIT:
         state[load] += (needed - 1) / (inverse_gain[0, 0] * static[0, -1])
+        if (setpoint - own.accepted[0]) * inverse_gain[0, 0] > 0:
+            own.signals[WANTED, 0] = max(own.signals[WANTED, 0], 1.0)
 
 
 @lean_kernel

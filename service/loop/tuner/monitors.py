@@ -14,9 +14,9 @@ SWING_DEVIATIONS, SMALLEST_SWING = 4.0, 0.004
 # A sound design shrinks its swings to a fifth each cycle. One that keeps this share is close to unstable.
 SLOW_DECAY = 0.7
 # Half cycles that make an oscillation, or a violent one: a swing beyond this share of the range.
-SWINGS, VIOLENT_SWINGS, VIOLENT = 5, 2, 0.1
-# Fewer will do when they grow by this factor in a cycle.
-GROWING_SWINGS, GROWTH = 3, 1.3
+SWINGS, FEWEST_SWINGS, VIOLENT = 5, 2, 0.1
+# Fewer will do when swings beyond this share of the range grow by this factor in a cycle.
+GROWING_SWINGS, LARGE, GROWTH = 3, 0.02, 1.3
 # A loop that rings keeps time. Half cycles that differ by more than this factor are separate upsets.
 IRREGULAR = 2.5
 # Response times. The loop cannot make a longer half cycle than this.
@@ -26,6 +26,19 @@ VERDICTS = 4
 NO_ALARM, STEADY, GROWING, WILD = range(VERDICTS)
 # The columns of an oscillation's state.
 SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM, LAST_AGE = range(9)
+
+
+@lean_kernel
+def _verdict(own: Vector) -> int:
+    """A load that comes and goes makes two swings of any size, so the one after them decides."""
+    smaller = min(own[LAST_PEAK], own[EARLIER_PEAK])
+    if own[COUNT] < FEWEST_SWINGS or own[PEAK] < SLOW_DECAY * own[EARLIER_PEAK]:
+        return NO_ALARM
+    if smaller > VIOLENT:
+        return WILD
+    if smaller > LARGE and own[PEAK] > GROWTH * own[EARLIER_PEAK] and own[COUNT] >= GROWING_SWINGS:
+        return GROWING
+    return STEADY if own[COUNT] >= SWINGS else NO_ALARM
 
 
 @lean_kernel
@@ -43,15 +56,12 @@ def follow_swings(
             lasting = own[SIDE] != 0 and own[PEAK] >= SLOW_DECAY * own[EARLIER_PEAK]
             regular = max(own[AGE], own[LAST_AGE]) <= IRREGULAR * min(own[AGE], own[LAST_AGE]) + 1
             own[COUNT], own[LAST_AGE] = (own[COUNT] + 1 if regular else 1) if lasting else 0, own[AGE]
-            violent = min(own[PEAK], own[LAST_PEAK]) > VIOLENT
-            growing = (
-                own[PEAK] > max(GROWTH * own[EARLIER_PEAK], VIOLENT / 4) and own[COUNT] >= GROWING_SWINGS
-            )
-            if growing or own[COUNT] >= (VIOLENT_SWINGS if violent else SWINGS):
-                severity, own[COUNT] = max(severity, WILD if violent else GROWING if growing else STEADY), 0
             own[EARLIER_PEAK], own[LAST_PEAK], own[PEAK] = own[LAST_PEAK], own[PEAK], 0.0
             own[SIDE], own[AGE] = math.copysign(1, own[SMOOTH]), 0
         own[PEAK] = max(own[PEAK], size)
+        verdict = _verdict(own)
+        if verdict:
+            severity, own[COUNT] = max(severity, verdict), 0
         # Upsets with a rest between them, or slower than the loop could make them, come from outside.
         if own[CALM] > response_time or own[AGE] > SLOWEST_SWING * response_time:
             for k in range(SIDE, len(own)):

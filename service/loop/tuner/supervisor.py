@@ -256,6 +256,9 @@ class Supervisor:
             reason = "Caution did not calm the swings, so they come from outside."
             self.design_for(estimate, history, Event("recovered", reason))
             return
+        if history.now > self.relax_at + POOR_SPAN * estimate.response_time:
+            # After so long a calm, this is no relapse.
+            self.oscillations = 0
         self.relax_at = history.now + FIRST_WAIT * estimate.response_time * 2 ** min(
             self.oscillations, MOST_DOUBLINGS
         )

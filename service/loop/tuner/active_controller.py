@@ -14,6 +14,7 @@ from controllers.state_space.regulator import Regulator
 from estimators.jit import Indices, Vector, bind
 from service.loop.tuner import control_step
 from service.loop.tuner.control_step import HAS_RUN, IN_CHARGE, RESTARTED, ControlArrays, new_flags
+from service.loop.tuner.drift_trim import DriftTrim
 from service.loop.tuner.history import History
 from service.loop.tuner.monitors import Oscillation, SpikeScreen
 
@@ -44,6 +45,7 @@ class ActiveController:
     oscillation: Oscillation
     command: Vector
     offset: Vector
+    trim: DriftTrim
     flags: Indices = field(default_factory=new_flags)
     solver_failed: bool = False
 
@@ -52,7 +54,14 @@ class ActiveController:
         self.arrays = ControlArrays(
             *(regulator.dynamics, regulator.gains, regulator.statics, regulator.states, regulator.signals),
             *(self.noise, self.spikes.state, self.spikes.accepted, self.oscillation.state),
-            *(self.command, self.offset, self.flags, regulator.design.response_time),
+            *(
+                self.trim.state,
+                self.trim.aim,
+                self.command,
+                self.offset,
+                self.flags,
+                regulator.design.response_time,
+            ),
         )
         self._flags, own, vector = self.flags.data, (self.arrays,), self.command
         self._resume = bind(control_step.resume, own, like=(vector, vector))
@@ -87,6 +96,7 @@ class ActiveController:
             oscillation=Oscillation.calm(history.outputs),
             command=history.latest_inputs[: design.commands].copy(),
             offset=np.zeros(design.commands),
+            trim=DriftTrim.none(history.outputs),
             flags=new_flags(has_run=rows > 1),
         )
 
@@ -151,7 +161,10 @@ class ActiveController:
             self.command[0], self._flags[IN_CHARGE] = self.polynomial.step(y[0], aim[0], inputs[0]), True
         else:
             if predictive := self.predictive:
-                failures, wanted = predictive.failures, predictive.command(self.regulator, aim, inputs)
+                failures, wanted = (
+                    predictive.failures,
+                    predictive.command(self.regulator, self.trim.aim, inputs),
+                )
                 self.solver_failed = predictive.failures > failures
             self._hand_over(inputs, wanted)
         return self.command

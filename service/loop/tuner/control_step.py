@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.state_space import regulator
-from controllers.state_space.regulator import CENTRE, ESTIMATE, PREDICTION, WANTED
+from controllers.state_space.regulator import CENTRE, ESTIMATE, PREDICTION, TRAJECTORY, WANTED
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
+from service.loop.tuner.drift_trim import trim_setpoint
 from service.loop.tuner.monitors import screen_spikes
 
 # A handover's bumpless-transfer offset fades with a time constant of this share of the response time.
@@ -19,8 +20,8 @@ FADE = 0.15
 ELSEWHERE = 8.0
 # A command that is this share of its range from where it was left has been moved by someone else.
 MOVED = 0.05
-# A command within this share of its range of a limit is at it.
-AT_LIMIT = 0.001
+# A command within this share of its range of a limit is pinned there.
+PINNED = 0.001
 # A state taken from one reading is checked against this many more, since that reading may be a spike.
 CONFIRMATIONS = 2
 # The entries of `flags`: whether the law gave the last command, and has made a prediction; the readings still
@@ -44,6 +45,8 @@ class ControlArrays(NamedTuple):
     spike_screen: Matrix
     accepted: Vector
     oscillation: Matrix
+    trim: Matrix
+    aim: Vector
     command: Vector
     offset: Vector
     flags: Indices
@@ -93,6 +96,7 @@ def resume(own: ControlArrays, y: Vector, inputs: Vector) -> bool:
     """After a gap, carry on if the plant is where it was left or was heading. Else start at rest: True."""
     own.flags[IN_CHARGE] = False
     _clear(own.oscillation)
+    _clear(own.trim)
     elsewhere = False
     for j in range(len(own.command)):
         elsewhere = elsewhere or abs(inputs[j] - own.command[j]) > MOVED
@@ -128,7 +132,7 @@ def _limit_load(own: ControlArrays, inputs: Vector, setpoint: float) -> None:
     for j in range(1, len(inputs)):
         short -= static[0, j] * inputs[j]
     needed = own.signals[CENTRE, 0] + inverse_gain[0, 0] * short
-    if needed > 1 and inputs[0] > 1 - AT_LIMIT:
+    if needed > 1 and inputs[0] > 1 - PINNED:
         state[load] += (needed - 1) / (inverse_gain[0, 0] * static[0, -1])
         if (setpoint - own.accepted[0]) * inverse_gain[0, 0] > 0:
             own.signals[WANTED, 0] = max(own.signals[WANTED, 0], 1.0)
@@ -138,7 +142,11 @@ def _limit_load(own: ControlArrays, inputs: Vector, setpoint: float) -> None:
 def decide(own: ControlArrays, inputs: Vector, setpoint: Vector, in_control: bool) -> bool:
     """Correct the state and work out the commands wanted. False if the law only follows `inputs`."""
     commanding = in_control and not own.flags[RESTARTED]
-    aim = setpoint if commanding else own.accepted
+    free = commanding
+    for j in range(len(own.command)):
+        free = free and PINNED < inputs[j] < 1 - PINNED
+    trim_setpoint(own.trim, own.accepted, own.signals[TRAJECTORY], setpoint, free, own.response_time, own.aim)
+    aim = own.aim if commanding else own.accepted
     regulator.decide(*own.gains, own.accepted, aim, inputs, own.states, own.signals)
     if commanding and len(own.command) == 1:
         _limit_load(own, inputs, setpoint[0])

@@ -11,6 +11,7 @@ import numpy as np
 
 from service.loop.tuner import schema
 from service.loop.tuner.control_step import new_flags
+from service.loop.tuner.drift_trim import DriftTrim
 from service.loop.tuner.events import Event, Events
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.monitors import Oscillation, SpikeScreen
@@ -58,6 +59,7 @@ def _unpack(value: Any, made: dict[int, Any], setup: Setup) -> Any:
             SpikeScreen.trusting(setup.outputs),
             Oscillation.calm(setup.outputs),
         )
+        old["trim"] = DriftTrim.none(setup.outputs)
         old["flags"] = new_flags(old.pop("in_charge"), old.pop("has_run"))
     tag = TAGS.get(value["class"])
     made[value["number"]] = schema.RECORDS[tag][0](*old.values()) if tag else SimpleNamespace(**old)

@@ -27,6 +27,7 @@ from service.loop.tuner.commissioning.response import Response
 from service.loop.tuner.commissioning.square_wave import SquareWave
 from service.loop.tuner.commissioning.trend import Trend
 from service.loop.tuner.conditioning import DisturbanceHold, OutputConditioning
+from service.loop.tuner.drift_trim import DriftTrim
 from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import History
@@ -130,9 +131,10 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "predictive": (Predictive, "design low high rate output_limits horizon failures"),
     "controller": (
         ActiveController,
-        "regulator polynomial predictive noise spikes oscillation command offset flags solver_failed",
+        "regulator polynomial predictive noise spikes oscillation command offset trim flags solver_failed",
     ),
     "spike_screen": (SpikeScreen, "state accepted"),
+    "drift_trim": (DriftTrim, "state aim"),
     "oscillation": (Oscillation, "state"),
 }
 

@@ -34,7 +34,7 @@ class GainBound:
     moved_at: int | None = None
     answered_at: int | None = None
     drifting: bool = False
-    """The output was moving before any step could move it."""
+    """The output began to move for some other cause than a step."""
     displacement: float = 0.0
     speed: float = 0.0
     largest_step: float = 0.0
@@ -47,6 +47,10 @@ class GainBound:
         """The filters take about as long again to tell an answer from a drift."""
         answered = min((self.answered_at or math.inf) / 2, USUAL_DEAD_TIME)
         return max(self.moved_at or self.age, answered, SHORTEST_DEAD_TIME)
+
+    @property
+    def _moved_at_once(self) -> bool:
+        return self.moved_at is not None and self.moved_at <= SHORTEST_DEAD_TIME
 
     def observe(self, trend: Trend, leg: float) -> None:
         self.displacement, error = self.displacement + trend.move, abs(trend.error)
@@ -64,6 +68,9 @@ class GainBound:
         # An answer the other way may be the dip of an inverse response.
         if self.answered_at is None and posterior.confidence > LIKELY and posterior.direction != -direction:
             self.answered_at = self.age
+        if self.age == 2 * SHORTEST_DEAD_TIME and not self.answered_at and self._moved_at_once:
+            # The filters would have told so quick an answer by now.
+            self.drifting, self.blamed = True, 0.0
         dead_time = self.dead_time
         # A jump is a load, or the whole of an answer: either way it does not go on.
         self.speed += (min(max(trend.move, -swing), swing) - self.speed) / (1 + SPEED_WINDOW * dead_time)

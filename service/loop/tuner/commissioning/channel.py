@@ -150,7 +150,7 @@ class Channel:
         aim = trend.setpoint + trend.ramp * self.response_time
         wanted = self.centre + share * view.move(aim, self.centre)
         if self.far and trend.error * view.direction < 0 and view.move(aim, 0.0) < 0:
-            # Past the setpoint, with even no command too much, as after `manual`: there is no time to ease off.
+            # Past the setpoint, and even no command is too much, as after `manual`: no time to ease off.
             wanted = 0.0
         reach = (abs(trend.error) + excursion) / self.bound.gain
         low, high = sorted((self.mean, self.first))

@@ -15,6 +15,8 @@ from estimators.jit import Matrix, Vector
 
 # Command weights to try, gentlest first, half a decade apart.
 WEIGHTS = tuple(10 ** (-k / 2) for k in range(-1, 12))
+# Gentler ones than this are seldom best against loads, and are tried only if this one is.
+USUAL_GENTLEST = WEIGHTS[3]
 # A harder design must cut the predicted error by this share to be worth its smaller robustness.
 WORTHWHILE = 0.008
 # The setpoint path costs no robustness, and a step that saturates the command hides much of what it gains.
@@ -89,6 +91,7 @@ class WeightSearch:
     setpoint: list[float] = field(default_factory=lambda: [math.inf, 0.0])
     load_settled: bool = False
     setpoint_settled: bool = False
+    gentlest: float = USUAL_GENTLEST
 
     @cached_property
     def _plant(self) -> Nmss:
@@ -103,7 +106,7 @@ class WeightSearch:
         weight = WEIGHTS[self.tried]
         self.tried += 1
         gains = feedback(self._plant, weight)
-        if not self.load_settled:
+        if not self.load_settled and weight <= self.gentlest:
             error = self._fastest_observer(gains.state)
             if error < self.load[0] * (1 - WORTHWHILE):
                 self.load = [error, weight, 10**self.log_drift]
@@ -116,6 +119,15 @@ class WeightSearch:
             elif weight < 0.01:
                 self.setpoint_settled = True
         if self.tried < len(WEIGHTS) and not (self.load_settled and self.setpoint_settled):
+            return None
+        if self.gentlest < WEIGHTS[0] and self.load[1] in (0, self.gentlest):
+            self.tried, self.gentlest, self.load, self.load_settled = (
+                0,
+                WEIGHTS[0],
+                [math.inf, 0.0, 0.0],
+                False,
+            )
+            self.setpoint_settled = True
             return None
         if not math.isfinite(self.load[0] + self.setpoint[0]):
             raise DesignError(f"no weights keep the sensitivity peak under {self.limits.peak:.2f}")

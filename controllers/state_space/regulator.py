@@ -9,19 +9,12 @@ import numpy as np
 from controllers.state_space.closed_loop import advance
 from controllers.state_space.design import Design
 from estimators.jit import Indices, Matrix, Vector, lean_kernel
+from estimators.linear import dot
 
 # The rows of a regulator's `states`, each [x, inputs], with the commands taken from their centres.
 ESTIMATE, REFERENCE_MODEL, SCRATCH = range(3)
 # The rows of its `signals`.
 PREDICTION, TRAJECTORY, CORRECTION, WANTED, CENTRE = range(5)
-
-
-@lean_kernel
-def _dot(short: Vector, other: Vector) -> float:
-    total = 0.0
-    for i in range(len(short)):
-        total += short[i] * other[i]
-    return total
 
 
 @lean_kernel
@@ -95,12 +88,12 @@ def settle(
     for j in range(count):
         centred[j] = inputs[j] - (signals[CENTRE, j] if j < commands else 0.0)
     for i in range(len(y)):
-        loads[i] = (y[i] - _dot(centred, static[i])) / static[i, count + i]
+        loads[i] = (y[i] - dot(centred, static[i])) / static[i, count + i]
     for k in range(size):
-        states[ESTIMATE, k] = _dot(centred, at_rest[k]) + _dot(loads[: len(y)], at_rest[k, count:])
+        states[ESTIMATE, k] = dot(centred, at_rest[k]) + dot(loads[: len(y)], at_rest[k, count:])
         states[REFERENCE_MODEL, k] = 0.0
     for j in range(commands):
-        holding = _dot(y, inverse_gain[j])
+        holding = dot(y, inverse_gain[j])
         signals[CORRECTION, j] = centred[j] - holding
         for k in range(size):
             states[REFERENCE_MODEL, k] += at_rest[k, j] * holding

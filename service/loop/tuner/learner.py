@@ -40,7 +40,7 @@ ONSET, LONG_TRANSIENT = 4, 8
 # Each search that finds no change puts off the next by half a response time more, up to this many times.
 MOST_BACK_OFF = 4
 # The structure is renewed each time that the data since the last change have grown by this factor.
-RENEWAL_GROWTH = 1.5
+RENEWAL_GROWTH = 2
 
 # Rows that are merged cannot be parted again, so it takes an estimate that is at least this sure.
 SURE_OF_PACE = 0.35
@@ -358,10 +358,8 @@ class Learner:
             if present is None:
                 self._refuse("The data do not show the command having any effect.")
             return False
-        if self._test and abs(estimate.processes[0][0].gain) < self._test.least_gain:
-            self._refuse("A new model was refused: its gain is far less than the test has shown.")
-            return False
-        if objection := validation.objection(estimate, present, self._sign):
+        least_gain = self._test.least_gain if self._test else 0.0
+        if objection := validation.objection(estimate, present, self._sign, least_gain):
             self._refuse(f"A new model was refused: {objection}.")
             return False
         sudden = since is not None and self.purpose in ("change", "transient")

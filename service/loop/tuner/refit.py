@@ -27,7 +27,7 @@ PLANS: dict[Purpose, tuple[float, tuple[int, ...]]] = {
     "first": (2.0, (UNBROKEN, PLAINER)),
     "change": (0.12, (NEARBY, UNBROKEN)),
     "transient": (0.12, (PRESENT,)),
-    "renewal": (0.5, (PRESENT, UNBROKEN)),
+    "renewal": (0.5, (PRESENT,)),
 }
 # Changes of gain and pace that are tried as starting points. A fit finds its own way between them.
 NEARBY_CHANGES = [(gain, pace) for gain in (0.4, 1.0, 2.2) for pace in (0.5, 0.7, 1.0, 1.4, 2.0)]

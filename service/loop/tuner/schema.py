@@ -124,7 +124,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "weight_search": (
         WeightSearch,
         "model commands response_time limits noise move_suppression rate tried log_drift load setpoint "
-        "load_settled setpoint_settled",
+        "load_settled setpoint_settled gentlest",
     ),
     "design": (Design, "model commands response_time weight drift setpoint_weight"),
     "regulator": (Regulator, "design states signals"),

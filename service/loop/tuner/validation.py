@@ -184,8 +184,12 @@ def is_presumed(estimate: ModelEstimate) -> bool:
     return estimate.uncertainty >= PRESUMED
 
 
-def objection(candidate: ModelEstimate, present: ModelEstimate | None, sign: float) -> str | None:
+def objection(
+    candidate: ModelEstimate, present: ModelEstimate | None, sign: float, least_gain: float = 0.0
+) -> str | None:
     """Why the candidate may not be used, however well it predicts."""
+    if abs(candidate.processes[0][0].gain) < least_gain:
+        return "its gain is far less than the test has shown"
     if not candidate.uncertainty <= MOST_UNCERTAINTY:
         return "the data say too little about the plant"
     if max(each.delay for row in candidate.processes for each in row) > max(

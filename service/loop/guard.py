@@ -18,6 +18,8 @@ FULL_CUTBACK = 0.03
 GRACE, STALL = 2, 12
 # With no model there is no time scale. This many samples outlast the dead time of a usual plant.
 GRACE_WITHOUT_MODEL, LONGEST_GRACE = 30, 240
+# The measurement's speed is taken over this many samples.
+SLOW_SAMPLES = 10
 # A mean command this near to the safe one is not what made the measurement run away.
 NEARLY_SAFE = 0.05
 
@@ -176,18 +178,24 @@ class OutputGuard(Stateful):
         """A sample under someone else's commands. Only a measurement that is still leaving is held against
         the controller that takes over; else it starts afresh, without a bump."""
         self.limit(y, setpoint, applied, applied, actions)
-        self.slow = _smoothed(self.slow, y, 10)
-        leaving = any(
-            abs(a - w) > abs(b - w) + MOVEMENT for a, b, w in zip(y, self.slow, setpoint, strict=True)
-        )
+        self.slow = _smoothed(self.slow, y, SLOW_SAMPLES)
+        gained = [copysign(1, a - w) * (a - b) for a, b, w in zip(y, self.slow, setpoint, strict=True)]
+        leaving = max(gained) > MOVEMENT
         if not leaving:
             self.reset()
-        for direction in self.directions:
-            direction.takeover_limit = self._excursion / 2 if leaving else inf
+        for direction, action in zip(self.directions, actions, strict=False):
+            # What it will travel before a cut can show counts as error already.
+            coming = (
+                (GRACE + 1)
+                * min(action.dead_time, GRACE_WITHOUT_MODEL)
+                * gained[action.output]
+                / SLOW_SAMPLES
+            )
+            direction.takeover_limit = max(self._excursion / 2 - max(coming, 0), 0) if leaving else inf
 
     def forget(self, blind: bool = False) -> None:
         """Samples are about to be skipped; `blind` if that is for want of a measurement."""
-        self.smooth = [nan] * len(self.smooth)
+        self.smooth, self.slow = [nan] * len(self.smooth), [nan] * len(self.slow)
         self.reset()
         for direction in self.directions:
             direction.takeover_limit = self._excursion if blind else inf

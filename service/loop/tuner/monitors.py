@@ -31,12 +31,14 @@ SMOOTH, SIDE, PEAK, LAST_PEAK, EARLIER_PEAK, COUNT, AGE, CALM, LAST_AGE = range(
 @lean_kernel
 def _verdict(own: Vector) -> int:
     """A load that comes and goes makes two swings of any size, so the one after them decides."""
-    smaller = min(own[LAST_PEAK], own[EARLIER_PEAK])
     if own[COUNT] < FEWEST_SWINGS or own[PEAK] < SLOW_DECAY * own[EARLIER_PEAK]:
         return NO_ALARM
-    if smaller > VIOLENT:
+    if min(own[LAST_PEAK], own[EARLIER_PEAK]) > VIOLENT:
         return WILD
-    if smaller > LARGE and own[PEAK] > GROWTH * own[EARLIER_PEAK] and own[COUNT] >= GROWING_SWINGS:
+    growing = (
+        LARGE < own[EARLIER_PEAK] < own[LAST_PEAK] < own[PEAK] and own[PEAK] > GROWTH * own[EARLIER_PEAK]
+    )
+    if growing and own[COUNT] >= GROWING_SWINGS:
         return GROWING
     return STEADY if own[COUNT] >= SWINGS else NO_ALARM
 

@@ -77,6 +77,9 @@ class Retune:
         setup = self.learner.setup
         self.age += 1 / present.response_time
         allowed = (AWAY if self.steps else SETTLED) * LARGEST * setup.tuning.excursion
+        if self.waiting and not self.steps:
+            # An output that only passes its setpoint has not settled.
+            self.left = present.response_time
         self.waiting = bool(np.abs(y - setpoint).max() > allowed)
         if self.waiting:
             return setpoint

@@ -149,9 +149,10 @@ class Channel:
         self.response_time, self.wave.dwell = view.response_time, max(view.response_time, FIRST_DWELL)
         aim = trend.setpoint + trend.ramp * self.response_time
         wanted = self.centre + share * view.move(aim, self.centre)
-        if self.far and trend.error * view.direction < 0 and view.move(aim, 0.0) < 0:
-            # Past the setpoint, and even no command is too much, as after `manual`: no time to ease off.
-            wanted = 0.0
+        if self.far and trend.error * view.direction < 0 < self.bound.speed * view.direction:
+            # Past the setpoint and still leaving, as after `manual`: cut, whatever the filters expect.
+            coming = trend.error - self.bound.speed * self.response_time / 2
+            wanted = min(wanted, self.mean + view.direction * coming / self.bound.gain)
         reach = (abs(trend.error) + excursion) / self.bound.gain
         low, high = sorted((self.mean, self.first))
         self.centre = _clip(wanted, max(low - reach, 0.0), min(high + reach, 1.0))

@@ -13,7 +13,7 @@ from service.loop.tuner.events import Event
 from service.loop.tuner.history import CAPACITY, COLLECT
 from service.loop.tuner.learner import Learner
 from service.loop.tuner.model_estimate import ModelEstimate
-from service.loop.tuner.monitors import VERDICTS
+from service.loop.tuner.monitors import STEADY, VERDICTS
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.supervised_tuner import SupervisedTuner
 from service.loop.tuner.usual_sample import Sample, UsualSample
@@ -156,7 +156,9 @@ class SelfTuner(SupervisedTuner):
             supervisor.tolerated,
             regulator.design.response_time,
         )
-        supervisor.watch(severity, controller, history, self.learner.excitation)
+        # A cautious law stays so through a retune, whose own steps make steady swings.
+        if severity > STEADY or not (self.retuning and supervisor.detuning):
+            supervisor.watch(severity, controller, history, self.learner.excitation)
         return commands
 
     def _step(self, controller: ActiveController, setpoint: Vector | None) -> Vector:

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators import ModelMatrix
 from estimators.batch.process_likelihood import Record
-from estimators.models.process import frequency_response, loaded_channel, strength
+from estimators.models.process import frequency_response, loaded_channel
 from estimators.recursive.plant_filter import BANDWIDTH
 from service.loop.tuner.history import History
 from service.loop.tuner.model_estimate import ModelEstimate
@@ -179,12 +179,6 @@ def _dead_time(estimate: ModelEstimate) -> float:
     return max(row[loaded_channel(row, commands)].dead_time for row in estimate.processes)
 
 
-def _largest_response(estimate: ModelEstimate) -> float:
-    """Of a single loop to a step: its gain, or the peak of an overshoot."""
-    model = estimate.model.channels[0][0]
-    return max(abs(estimate.processes[0][0].gain), strength(model.a, model.b, 2 * estimate.response_time))
-
-
 def is_presumed(estimate: ModelEstimate) -> bool:
     """So uncertain a model is little more than a guess."""
     return estimate.uncertainty >= PRESUMED
@@ -194,7 +188,7 @@ def objection(
     candidate: ModelEstimate, present: ModelEstimate | None, sign: float, least_gain: float = 0.0
 ) -> str | None:
     """Why the candidate may not be used, however well it predicts."""
-    if least_gain and _largest_response(candidate) < least_gain:
+    if abs(candidate.processes[0][0].gain) < least_gain:
         return "its gain is far less than the test has shown"
     if not candidate.uncertainty <= MOST_UNCERTAINTY:
         return "the data say too little about the plant"

@@ -32,6 +32,8 @@ CONFIRMING_SWINGS = 2
 # The integral time, in legs and in dead times; and what is added while nothing has moved, which may be a
 # dead zone but also a very long dead time.
 RESET_LEGS, RESET_DEAD_TIMES, SILENT_RESET = 1.5, 3.0, 200.0
+# A mean command that has risen by this much has made a long approach, and leaves the output with momentum.
+LONG_APPROACH = 0.3
 # A detuned loop allows for this gain. Coupled loops that are each this weak cannot drive each other.
 DETUNED_GAIN = 4.0
 
@@ -108,6 +110,8 @@ class Channel:
             size = self._predict(view, trend, swing, excursion, share)
         else:
             size = self._seek(view, trend, swing, excursion, direction)
+        if self.far and direction * trend.error < 0 and self.mean - self.first > LONG_APPROACH:
+            self._brake(trend, direction)
         # The user's sign needs no test against an output that is clearly past its setpoint, or short of it.
         needless = sign and self.at_limit and not self.established and abs(trend.error) > swing / 2
         if needless or self._rests:
@@ -149,10 +153,6 @@ class Channel:
         self.response_time, self.wave.dwell = view.response_time, max(view.response_time, FIRST_DWELL)
         aim = trend.setpoint + trend.ramp * self.response_time
         wanted = self.centre + share * view.move(aim, self.centre)
-        if self.far and trend.error * view.direction < 0 < self.bound.speed * view.direction:
-            # Past the setpoint and still leaving, as after `manual`: cut, whatever the filters expect.
-            coming = trend.error - self.bound.speed * self.response_time / 2
-            wanted = min(wanted, self.mean + view.direction * coming / self.bound.gain)
         reach = (abs(trend.error) + excursion) / self.bound.gain
         low, high = sorted((self.mean, self.first))
         self.centre = _clip(wanted, max(low - reach, 0.0), min(high + reach, 1.0))
@@ -175,6 +175,13 @@ class Channel:
         if self.contradicted:
             return swing / self.bound.gain
         return (room if direction else room + self.bound.standing) * min(1 / self.bound.gain, LARGEST_STEP)
+
+    def _brake(self, trend: Trend, direction: float) -> None:
+        """Cut the command if the output is still running past its setpoint, whatever the filters expect."""
+        speed, ahead = self.bound.speed - trend.ramp, max(self.response_time / 2, self.bound.dead_time)
+        overrun = direction * (speed * ahead - trend.error)
+        if direction * speed > 0:
+            self.centre = min(self.centre, _clip(self.mean - overrun / self.bound.gain))
 
     def _integrate(self) -> None:
         dead_time = min(self.bound.dead_time, USUAL_DEAD_TIME)

@@ -20,8 +20,8 @@ from service.loop.tuner.setup import Setup
 ENOUGH_SWINGS, ENOUGH_LEGS, ENOUGH_SAMPLES = 4, 12, 60
 # A command that has found no output in this many legs no longer keeps the next one waiting.
 LONGEST_TURN = 6
-# A fit whose step response is this many times less than the filters' has mimicked something else.
-MOST_DISAGREEMENT = 1.75
+# A fit whose final gain is this many times less than the filters' first response has mimicked something else.
+MOST_DISAGREEMENT = 5.0
 # A response time needs this many rows of data.
 FEWEST_ROWS = 4
 # Loops have lost hold when an output has strayed by this share of the excursion: more than any swing.

@@ -35,7 +35,7 @@ REGRET = 20.0
 MOST_TOLERATED, TOLERANCE, TOLERANCE_KEPT = 0.05, 2.0, 0.999
 # A loop is poor after this many oscillations on one model, or with an error over this share of the range for
 # this share of so many response times. After each relearning, it waits this many times as long for the next.
-RELAPSES, POOR_ERROR, POOR_SHARE, POOR_SPAN, RELEARNING_BACK_OFF = 3, 0.03, 0.4, 48, 4
+RELAPSES, POOR_ERROR, POOR_SHARE, POOR_SPAN, RELEARNING_BACK_OFF = 5, 0.03, 0.4, 48, 4
 # A design is redone when the noise has changed by this factor, well beyond its error over so many rows.
 NOISE_CHANGE, ROWS_FOR_NOISE = 1.5, 64
 # A polynomial design does not know the rate limit. At more noise gain than this for each unit of rate, a

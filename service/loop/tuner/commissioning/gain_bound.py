@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from service.loop.tuner.commissioning.filter_bank import Posterior
 from service.loop.tuner.commissioning.response import LIKELY, SURE
+from service.loop.tuner.commissioning.square_wave import FIRST_DWELL
 from service.loop.tuner.commissioning.trend import Trend
 
 # In ranges for a range: the gain that is allowed for until the output moves, and the least ever.
@@ -18,6 +19,8 @@ FALL = 0.6
 # For the first of these dead times, the output is expected to keep its speed for the second. That is
 # averaged over the third.
 ONSET, COASTING, SPEED_WINDOW = 12, 8, 0.25
+# A drift still has this share of its mean speed.
+KEPT_SPEED = 0.5
 # A stray is blamed on the largest step, with this margin. It may have been a load, so the blame fades.
 BLAME, FADING = 2.0, 0.996
 # An error becomes a standing one over this many legs.
@@ -48,9 +51,12 @@ class GainBound:
         answered = min((self.answered_at or math.inf) / 2, USUAL_DEAD_TIME)
         return max(self.moved_at or self.age, answered, SHORTEST_DEAD_TIME)
 
-    @property
-    def _moved_at_once(self) -> bool:
-        return self.moved_at is not None and self.moved_at <= SHORTEST_DEAD_TIME
+    def _has_run_on(self, move: float, swing: float) -> bool:
+        """Whether the output moved at once and kept its speed, unlike the dip of an inverse response."""
+        at_once = self.moved_at is not None and self.moved_at <= SHORTEST_DEAD_TIME
+        mean_speed = min(abs(self.displacement) / self.age, swing)
+        side = math.copysign(1, self.displacement)
+        return at_once and min(side * self.speed, side * move) > KEPT_SPEED * mean_speed
 
     def observe(self, trend: Trend, leg: float) -> None:
         self.displacement, error = self.displacement + trend.move, abs(trend.error)
@@ -68,7 +74,7 @@ class GainBound:
         # An answer the other way may be the dip of an inverse response.
         if self.answered_at is None and posterior.confidence > LIKELY and posterior.direction != -direction:
             self.answered_at = self.age
-        if self.age == 2 * SHORTEST_DEAD_TIME and not self.answered_at and self._moved_at_once:
+        if self.age == FIRST_DWELL + 1 and not self.answered_at and self._has_run_on(trend.move, swing):
             # The filters would have told so quick an answer by now.
             self.drifting, self.blamed = True, 0.0
         dead_time = self.dead_time

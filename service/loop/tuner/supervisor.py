@@ -20,7 +20,7 @@ from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import UNMEASURED, History
 from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.monitors import LEAPS, STEADY, WILD
-from service.loop.tuner.schedule import GainSchedule
+from service.loop.tuner.schedule import SAME_LEVEL, GainSchedule
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.validation import Candidate
 
@@ -167,11 +167,24 @@ class Supervisor:
 
     def follow_level(self, history: History, setpoint: Vector) -> None:
         """Bring back the model that was learned where the plant is heading."""
-        if self.estimate and (known := self.schedule.recall(self.estimate, history.latest_y, setpoint)):
-            reason = (
-                f"The model that was learned at this level is back: {known.describe(self.setup.gain_unit)}."
-            )
-            self.design_for(known, history, Event("model_scheduled", reason))
+        present = self.estimate
+        if not (present and (known := self.schedule.recall(present, history.latest_y, setpoint))):
+            return
+        if self._is_outdated(known, present, history, setpoint):
+            self.schedule.replace(known, present)
+            return
+        reason = f"The model that was learned at this level is back: {known.describe(self.setup.gain_unit)}."
+        self.design_for(known, history, Event("model_scheduled", reason))
+
+    @staticmethod
+    def _is_outdated(
+        known: ModelEstimate, present: ModelEstimate, history: History, setpoint: Vector
+    ) -> bool:
+        """The present model has predicted the arrival better: the plant changed with time, not with level."""
+        arrived = np.abs(history.latest_y - setpoint).max() < SAME_LEVEL
+        since = history.now - 2 * present.response_time
+        comparable = arrived and known.decimation == history.decimation
+        return bool(comparable and validation.evidence_since(since, present, known, history) > REGRET)
 
     def stays_poor(self, error: float, saturated: bool) -> bool:
         """Call twice a response time. True when only learning afresh is left to try."""

@@ -54,6 +54,9 @@ class SupervisedTuner(TunerState):
         if conditions.inhibited or self.retuning or (conditions.frozen and supervisor.controller):
             return False
         present, test = supervisor.in_service, self.commissioning
+        if present and learner.candidate and setpoint is not None and self._is_overloaded(present, setpoint):
+            # Any weak model predicts an overload well.
+            return False
         may_start = not conditions.in_control or bool(test and test.complete)
         if proven := learner.advance(present, may_start, test):
             supervisor.adopt(proven, self.history, first=present is None)
@@ -62,6 +65,15 @@ class SupervisedTuner(TunerState):
                 Event("probing", "The plant seems to have changed, and is too still to show it.")
             )
         return False
+
+    def _is_overloaded(self, present: ModelEstimate, setpoint: Vector) -> bool:
+        """Whether a command is at its limit, and has gained nothing on a large error in a response time."""
+        history = self.history
+        if not any(abs(command - 0.5) > 0.5 - AT_LIMIT for command in self.target.tolist()):
+            return False
+        before = history.y[:, max(history.length - present.response_time, 0)]
+        error, earlier = (float(np.abs(y - setpoint).max()) for y in (history.latest_y, before))
+        return error > max(SATURATED_ERROR, earlier - SATURATED_ERROR)
 
     def _look(self, setpoint: Vector | None) -> None:
         """The checks that are made twice a response time."""

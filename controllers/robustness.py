@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from controllers.law import Law
 from estimators import Model
-from estimators.jit import Complex, Vector
-from estimators.models.polynomials import add, evaluate, multiply, padded, roots
+from estimators.jit import Complex, Vector, kernel, lean_kernel
+from estimators.models.polynomials import add, multiply, padded, roots
 
 Response = Callable[[Vector], Complex]
 
@@ -58,14 +59,29 @@ class Margins:
         }
 
 
+@lean_kernel
+def _at(polynomial: Vector, q: complex) -> complex:
+    value = 0j
+    for k in range(len(polynomial) - 1, -1, -1):
+        value = value * q + polynomial[k]
+    return value
+
+
+@kernel
+def _loop_gain(b: Vector, a: Vector, s: Vector, r: Vector, delay: int, frequencies: Vector) -> Complex:
+    loop = np.empty(len(frequencies), dtype=np.complex128)
+    for i, frequency in enumerate(frequencies):
+        q = complex(math.cos(frequency), -math.sin(frequency))
+        late = complex(math.cos(delay * frequency), -math.sin(delay * frequency))
+        below = _at(a, q) * _at(r, q)
+        loop[i] = late * _at(b, q) * _at(s, q) / below if below else complex(math.inf, math.nan)
+    return loop
+
+
 def margins(model: Model, law: Law) -> Margins:
     """The margins of `law` on `model`, which need not be the one it was designed for."""
-
-    def response(frequencies: Vector) -> Complex:
-        q = np.exp(-1j * frequencies)
-        plant = evaluate(model.b, q) / evaluate(model.a, q) * np.exp(-1j * model.delay * frequencies)
-        return np.asarray(plant * evaluate(law.s, q) / evaluate(law.r, q), dtype=np.complex128)
-
+    polynomials = (np.array(each, dtype=np.float64) for each in (model.b, model.a, law.s, law.r))
+    response = partial(_loop_gain, *polynomials, model.delay)
     return loop_margins(response, _closed_loop_poles(model, law), model.sample_time)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from controllers import Margins
 from estimators.jit import Vector, kernel
 from service.loop.loop import Loop
+from service.loop.tuner.active_controller import ActiveController
 from service.monitor.indices import autocorrelation, minimum_variance_index, oscillation
 from service.monitor.trend import FIRST_SIGNAL, Rows, TrendBuffer
 
@@ -51,10 +52,18 @@ class Health:
         self._recent: Recent | None = None
         self._indices = self._unknown = [Indices()] * len(loop.measurements)
         self._recent_at, self._indices_at = 0, -inf
+        self._margins_of: ActiveController | None = None
+
+    @property
+    def has_new_design(self) -> bool:
+        """Whether `margins` has yet to be worked out."""
+        controller = self._loop.tuner.supervisor.controller
+        return controller is not None and controller is not self._margins_of
 
     @property
     def margins(self) -> Margins | None:
         """The tuner works them out once for each design."""
+        self._margins_of = self._loop.tuner.supervisor.controller
         try:
             return None if self._loop.interlock.fault else self._loop.strategy.margins
         except (ValueError, ArithmeticError):

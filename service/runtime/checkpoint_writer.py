@@ -15,7 +15,7 @@ from service.runtime.bursts import Burst
 from service.runtime.checkpoint_publisher import CheckpointPublisher
 from service.runtime.overload import Overload
 from service.runtime.runner import Runner
-from service.runtime.save_plan import Fingerprint, Save, SavePlan
+from service.runtime.save_plan import Allowance, Fingerprint, Save, SavePlan
 from service.runtime.threads import in_thread
 from service.runtime.timers import Timers
 from service.storage import checkpoint_message
@@ -29,6 +29,8 @@ WRITERS = 8
 LONGEST_DEFERRAL = 5.0
 # Intervals for which it waits under overload, when little is being learned.
 OVERLOAD_INTERVALS = 2
+# A learning state costs five times what a checkpoint does, so a large fleet's are spread over several rounds.
+LEARNING_STATES_A_SECOND = 20
 
 
 class CheckpointWriter:
@@ -43,6 +45,7 @@ class CheckpointWriter:
         self._settings, self._runners, self._publisher = settings, runners, publisher
         self._timers, self._overload = timers, overload
         self._plans: defaultdict[str, SavePlan] = defaultdict(partial(SavePlan, settings.interval))
+        self._learning_states = Allowance(LEARNING_STATES_A_SECOND)
         self._bursts: dict[str, Burst] = {}
         self._asked: dict[str, bool] = {}
         """The loops to save at once, and whether each is urgent."""
@@ -85,12 +88,13 @@ class CheckpointWriter:
             with self._alarming(runner):
                 checkpoint, now, plan = save_checkpoint(loop, False), time.monotonic(), self._plans[name]
                 fingerprint = Fingerprint.of(runner, checkpoint)
-                to_disk, to_broker = (
-                    plan.decide(now, fingerprint, urgent),
-                    self._publisher.decide(name, fingerprint, urgent),
-                )
+                busy = self._learning_states.debt(now) > LEARNING_STATES_A_SECOND
+                to_disk = plan.decide(now, fingerprint, urgent, busy)
+                to_broker = self._publisher.decide(name, fingerprint, urgent)
                 if any(each and each.learning for each in (to_disk, to_broker)):
                     checkpoint = save_checkpoint(loop)
+                if to_disk and to_disk.learning and not urgent:
+                    self._learning_states.spend(now, 1)
                 if to_disk or to_broker:
                     self._publisher.stamp(loop, checkpoint)
                 if to_broker:

@@ -63,8 +63,8 @@ class Save(NamedTuple):
     """Of the learning state that the checkpoint is to name."""
 
 
-class _Allowance:
-    """A leaky bucket of blocks."""
+class Allowance:
+    """A leaky bucket."""
 
     def __init__(self, per_second: float) -> None:
         self._per_second, self._paid_off = per_second, -inf
@@ -72,16 +72,16 @@ class _Allowance:
     def debt(self, now: float) -> float:
         return max(self._paid_off - now, 0.0) * self._per_second
 
-    def spend(self, now: float, blocks: int, most: float = inf) -> None:
-        self._paid_off = now + min(self.debt(now) + blocks, most) / self._per_second
+    def spend(self, now: float, amount: int, most: float = inf) -> None:
+        self._paid_off = now + min(self.debt(now) + amount, most) / self._per_second
 
 
 class SavePlan:
     """For one loop, and one place that it is stored in."""
 
     def __init__(self, interval: float) -> None:
-        self._checkpoints = _Allowance(CHECKPOINT_RATE / interval)
-        self._learning = _Allowance(LEARNING_RATE / interval)
+        self._checkpoints = Allowance(CHECKPOINT_RATE / interval)
+        self._learning = Allowance(LEARNING_RATE / interval)
         self._saved: Fingerprint | None = None
         self._learned: Save | None = None
         self._interval, self._learned_at = interval, -inf
@@ -93,8 +93,9 @@ class SavePlan:
     def is_current(self, fingerprint: Fingerprint) -> bool:
         return self._saved is not None and not fingerprint.differs_from(self._saved)
 
-    def decide(self, now: float, fingerprint: Fingerprint, urgent: bool) -> Save | None:
-        """What to store now. An `urgent` change is stored whatever has been spent."""
+    def decide(self, now: float, fingerprint: Fingerprint, urgent: bool, busy: bool = False) -> Save | None:
+        """What to store now. An `urgent` change is stored whatever has been spent. While the writer is
+        `busy`, the learning state waits for a later turn."""
         if self.is_current(fingerprint) or (not urgent and self._checkpoints.debt(now) > CHECKPOINT_BURST):
             return None
         if fingerprint.faulted:
@@ -106,7 +107,7 @@ class SavePlan:
             refresh = self._interval * (REFRESH if fingerprint.has_model else REFRESH_WITHOUT_MODEL)
             wanted = learned.fingerprint.phase != fingerprint.phase or now >= self._learned_at + refresh
             tag, burst = learned.tag, OTHER_BURST
-        if wanted and self._learning.debt(now) <= burst:
+        if wanted and (urgent or not busy) and self._learning.debt(now) <= burst:
             return Save(fingerprint, True, secrets.token_hex(8))
         return Save(fingerprint, False, tag)
 

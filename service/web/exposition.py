@@ -12,7 +12,10 @@ from service import __version__
 from service.monitor.latency import BOUNDS
 from service.runtime.fleet import Fleet
 from service.runtime.runner import Runner
-from service.web.metrics import COEFFICIENTS, LOOP_METRICS, PREFIX, LoopMetric
+from service.web.metrics import COEFFICIENTS, LOOP_METRICS, MARGINS, PREFIX, LoopMetric
+
+# A new design's margins take a millisecond. After a start, the rest of a large fleet's wait for later scrapes.
+NEW_DESIGNS_A_SCRAPE = 200
 
 
 def _head(name: str, meaning: str, kind: str | None = None) -> str:
@@ -87,9 +90,11 @@ def exposition(fleet: Fleet, coefficients: bool) -> Iterator[bytes | bytearray]:
         lambda runner: [(saved_at[runner.name],)] if runner.name in saved_at else [],
     )
     families = [_Family(each) for each in (*LOOP_METRICS, saved, *([COEFFICIENTS] if coefficients else []))]
+    without_margins, new_designs = [each for each in families if each.metric not in MARGINS], 0
     # A loop at a time, so that its state is fetched from memory once, and its series are of one moment.
     for runner in list(fleet.runners.values()):
-        _add_lines(families, runner)
+        new_designs += (is_new := runner.health.has_new_design)
+        _add_lines(without_margins if is_new and new_designs > NEW_DESIGNS_A_SCRAPE else families, runner)
         yield b""
     for family in families:
         yield family.text

@@ -96,6 +96,12 @@ def _counts(counts: dict[str, int]) -> Series:
     return zip(counts.values(), counts, strict=True)
 
 
+MARGINS = (
+    _margin("gain_margin_ratio", "Factor by which the plant's gain may rise.", "gain"),
+    _margin("phase_margin_degrees", "Phase margin.", "phase"),
+    _margin("delay_margin_seconds", "Dead time that may be added.", "delay"),
+    _margin("sensitivity_peak", "Largest gain of the sensitivity function.", "peak"),
+)
 LOOP_METRICS = (
     _by_output("setpoint", "The setpoint.", lambda r: r.loop.operator.setpoint),
     _by_output("measurement", "The last good reading.", lambda r: [s.value for s in r.loop.measurements]),
@@ -172,10 +178,7 @@ LOOP_METRICS = (
     ),
     _by_path("model_gain", "Static gain, in engineering units.", lambda model: model.gain),
     _by_path("model_delay_seconds", "The model's delay.", lambda model: model.delay * model.sample_time),
-    _margin("gain_margin_ratio", "Factor by which the plant's gain may rise.", "gain"),
-    _margin("phase_margin_degrees", "Phase margin.", "phase"),
-    _margin("delay_margin_seconds", "Dead time that may be added.", "delay"),
-    _margin("sensitivity_peak", "Largest gain of the sensitivity function.", "peak"),
+    *MARGINS,
 )
 COEFFICIENTS = LoopMetric(
     "model_coefficient",

@@ -130,8 +130,15 @@ class Loop(SampledLoop):
                 actuator.release(now)
 
     def _dropped(self, now: float, event: inputs.Gap) -> None:
-        self.event_log.dropped += event.dropped
-        self._miss(now)
+        self.count_dropped(event.dropped)
+        if not self.overloaded:
+            self._gap(now)
+
+    def count_dropped(self, count: int) -> None:
+        """All that a `Gap` does under overload, when the next sample makes up for it."""
+        self.event_log.dropped += count
+        self.event_log.gaps += not self.in_gap
+        self.in_gap = True
 
     def _overloaded(self, now: float, event: inputs.Overloaded) -> None:
         self.overloaded = event.overloaded

@@ -94,6 +94,11 @@ class Inbox:
             deliver(topic, payload, retained)
             most -= 1
 
+    def catch_up(self) -> None:
+        """Before timers ring. Once behind, it would only deliver two readings for each tick."""
+        if not self.behind:
+            self.drain(MESSAGES_A_TURN)
+
     def _deliver_first(self, topic: str, payload: bytes, retained: bool) -> None:
         """Saves a lone message a turn of the event loop. Those read with it wait for the next."""
         self._scheduled = True

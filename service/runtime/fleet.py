@@ -14,7 +14,7 @@ from service.loop.inputs import Link, Overloaded, Start, Stop
 from service.loop.loop import Loop
 from service.monitor.latency import Latency
 from service.mqtt.connection import Connection
-from service.mqtt.inbox import MESSAGES_A_TURN, Inbox
+from service.mqtt.inbox import Inbox
 from service.mqtt.sparkplug.host import require_library
 from service.mqtt.topics import Topics
 from service.runtime.broker_alarms import BrokerAlarms
@@ -48,7 +48,7 @@ class Fleet:
         self.topics = Topics(settings.mqtt.prefix, instance)
         self.connection = Connection(settings.mqtt, self.topics, self)
         self._publisher = CheckpointPublisher(settings.state, self.connection, self.topics)
-        self.timers = Timers(lambda: self.inbox.drain(MESSAGES_A_TURN))
+        self.timers = Timers(lambda: self.inbox.catch_up())
         self.overload = Overload(self._is_behind, self._tell_overload)
         self.checkpoint_writer = CheckpointWriter(
             settings.state, self.runners, self._publisher, self.timers, self.overload

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 
-from service.loop.inputs import Gap, Reading, Request
+from service.loop.inputs import Reading, Request
 from service.loop.loop import Loop
 from service.mqtt import thermostat
 from service.mqtt.loop_subscriptions import Read
@@ -75,7 +75,7 @@ class Router:
         # A loop's entries stand together.
         for runner, _ in self._routes.get(topic, ()):
             if runner is not told:
-                runner.feed(Gap(count))
+                runner.note_dropped(count)
             told = runner
         self._sparkplug.dropped(topic, count)
 

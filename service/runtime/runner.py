@@ -10,7 +10,7 @@ from math import ceil, inf, isnan
 from typing import Any, Protocol
 
 from service.loop.cascade import inner_report
-from service.loop.inputs import Command, InnerReport, Input, OuterCommand, Reading, Request, Tick
+from service.loop.inputs import Command, Gap, InnerReport, Input, OuterCommand, Reading, Request, Tick
 from service.loop.loop import Loop
 from service.loop.state import describe
 from service.monitor.health import Health
@@ -120,6 +120,13 @@ class Runner:
             host = self._host
             host.latency.observe(time.monotonic() - (min(due, now) if loop.clocked else host.inbox.arrived))
             self.trend.record(now)
+
+    def note_dropped(self, count: int) -> None:
+        """Under overload this comes with every message and only counts, so it goes the short way."""
+        if self.loop.overloaded and not self.buffer:
+            self.loop.count_dropped(count)
+        else:
+            self.feed(Gap(count))
 
     def note_heard(self, topic: str) -> None:
         self.unheard.discard(topic)

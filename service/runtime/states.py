@@ -21,7 +21,7 @@ ROUND, INTERVAL = 0.1, 1.0
 STATES_A_ROUND = 20
 # While the event loop works for more than this share of a round, so few go out that have no event. While
 # samples are late, so few go out in all. The events themselves never wait.
-BUSY, STATES_WHEN_BUSY = 0.5, 3
+BUSY, STATES_WHEN_BUSY = 0.5, 1
 
 
 class StatePublisher:

@@ -54,7 +54,12 @@ class SupervisedTuner(TunerState):
         if conditions.inhibited or self.retuning or (conditions.frozen and supervisor.controller):
             return False
         present, test = supervisor.in_service, self.commissioning
-        if present and learner.candidate and setpoint is not None and self._is_overloaded(present, setpoint):
+        if (
+            present
+            and learner.candidate
+            and setpoint is not None
+            and self._is_losing_ground(present, setpoint)
+        ):
             # Any weak model predicts an overload well.
             return False
         may_start = not conditions.in_control or bool(test and test.complete)
@@ -66,7 +71,7 @@ class SupervisedTuner(TunerState):
             )
         return False
 
-    def _is_overloaded(self, present: ModelEstimate, setpoint: Vector) -> bool:
+    def _is_losing_ground(self, present: ModelEstimate, setpoint: Vector) -> bool:
         """Whether a command is at its limit, and has gained nothing on a large error in a response time."""
         history = self.history
         if not any(abs(command - 0.5) > 0.5 - AT_LIMIT for command in self.target.tolist()):

@@ -80,8 +80,8 @@ def _loop_gain(b: Vector, a: Vector, s: Vector, r: Vector, delay: int, frequenci
 
 def margins(model: Model, law: Law) -> Margins:
     """The margins of `law` on `model`, which need not be the one it was designed for."""
-    polynomials = (np.array(each, dtype=np.float64) for each in (model.b, model.a, law.s, law.r))
-    response = partial(_loop_gain, *polynomials, model.delay)
+    b, a, s, r = (np.array(each, dtype=np.float64) for each in (model.b, model.a, law.s, law.r))
+    response = partial(_loop_gain, b, a, s, r, model.delay)
     return loop_margins(response, _closed_loop_poles(model, law), model.sample_time)
 
 

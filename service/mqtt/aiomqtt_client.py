@@ -196,6 +196,7 @@ class AiomqttClient:
         self._on_message(message.topic, bytes(message.payload), bool(message.retain))
 
     def _read(self) -> None:
+        answered = False
         try:
             for packet in range(PACKETS_A_TURN):
                 before = self._received
@@ -203,8 +204,11 @@ class AiomqttClient:
                 if self._received == before:
                     break
                 # The inbox handles the first message at once, so its answer need not wait either.
-                if packet == 0 and self._paho.want_write():
+                if packet == 0 and (answered := self._paho.want_write()):
                     self._write()
+            if not answered and hasattr(socket, "TCP_QUICKACK") and self._paho.socket():
+                # A broker that uses Nagle's algorithm would hold its next message back for 40 ms.
+                self._socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         except Exception as error:
             self._on_lost(f"{type(error).__name__}: {error}")
             return

@@ -14,7 +14,7 @@ from service.runtime.fleet import Fleet
 from service.runtime.runner import Runner
 from service.web.metrics import COEFFICIENTS, LOOP_METRICS, MARGINS, PREFIX, LoopMetric
 
-# A new design's margins take a millisecond. After a start, the rest of a large fleet's wait for later scrapes.
+# A new design's margins take a millisecond. After a large fleet's start, the rest wait for later scrapes.
 NEW_DESIGNS_A_SCRAPE = 200
 
 

@@ -56,6 +56,15 @@ def test_random_requests_and_restarts_overheat_nothing(run):
     assert not overheating.trial(run).overheated
 
 
+@pytest.mark.parametrize(
+    "run",
+    [160, 286, 988],
+    ids=["a model from an outage", "manual while commissioning", "a drift at switch-on"],
+)
+def test_what_has_passed_a_plants_limit_no_longer_does(run):
+    assert overheating.trial(run).beyond <= overheating.PAST_LIMIT
+
+
 def test_the_trial_notices_overheating(monkeypatch):
     step = overheating.Upset.step
     monkeypatch.setattr(overheating.Upset, "step", lambda self, *args: (step(self, *args) and 100.0, 0))

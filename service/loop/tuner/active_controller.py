@@ -54,14 +54,9 @@ class ActiveController:
         self.arrays = ControlArrays(
             *(regulator.dynamics, regulator.gains, regulator.statics, regulator.states, regulator.signals),
             *(self.noise, self.spikes.state, self.spikes.accepted, self.oscillation.state),
-            *(
-                self.trim.state,
-                self.trim.aim,
-                self.command,
-                self.offset,
-                self.flags,
-                regulator.design.response_time,
-            ),
+            *(self.trim.state, self.trim.aim, self.command, self.offset),
+            self.flags,
+            regulator.design.response_time,
         )
         self._flags, own, vector = self.flags.data, (self.arrays,), self.command
         self._resume = bind(control_step.resume, own, like=(vector, vector))

@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 from controllers import DesignError, Limits
 from controllers.state_space.closed_loop import ClosedLoop
-from controllers.state_space.design import Design, WeightSearch
+from controllers.state_space.design import WEIGHTS, Design, WeightSearch
 from controllers.state_space.gains import feedback, kalman
 from controllers.state_space.margins import design_margins
 from controllers.state_space.nmss import Nmss
@@ -118,3 +118,16 @@ def test_the_setpoint_lag_is_the_standing_error_on_a_ramp():
     for k in range(300):
         x = plant.f @ x + plant.g @ (feedforward.setpoint[:, 0] * k - feedforward.state @ x)
     assert design.setpoint_lag == pytest.approx(300 - plant.h @ x, rel=1e-6)
+
+
+@pytest.mark.parametrize("limits", [Limits(), Limits(peak=1.05, noise_gain=0.02)])
+@pytest.mark.parametrize("seed", range(4))
+def test_leaving_out_the_gentlest_weights_costs_no_design_its_error(seed, limits):
+    jobs = [
+        WeightSearch(random_matrix(seed, 1, 1), 1, 20, limits, np.ones(1), 1.0, np.ones(1), **options)
+        for options in ({}, {"gentlest": WEIGHTS[0]})
+    ]
+    for job in jobs:
+        while job.advance() is None:
+            pass
+    assert jobs[0].load[0] <= 1.03 * jobs[1].load[0]

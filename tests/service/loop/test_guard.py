@@ -191,3 +191,11 @@ def test_a_controller_may_take_back_its_own_counter_move():
     for y, last in [(0.5, 0.5)] * 50 + [(0.62, 0.1), (0.72, 0.1)]:
         guard.limit([y], [0.5], [last], [last], actions)
     assert guard.limit([0.75], [0.5], [0.1], [0.4], actions) == [0.4]
+
+
+@pytest.mark.parametrize(("speed", "command"), [(0.003, 0.0), (0.0002, 0.8)])
+def test_on_taking_over_what_the_measurement_has_yet_to_travel_counts(speed, command):
+    guard, actions = OutputGuard(0.15, 1, [0.0]), [Action(0, 1.0, 10, 200)]
+    for left in range(40, 0, -1):
+        guard.follow([0.53 - speed * left], [0.5], [0.8], actions)
+    assert guard.limit([0.53], [0.5], [0.8], [0.8], actions) == [command]

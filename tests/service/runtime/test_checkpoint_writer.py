@@ -167,3 +167,11 @@ def test_the_worst_day_is_within_20_mb(blocks):
             plan.record(now, save, *sizes)
             written += sum(sizes)
     assert 15e6 < written < 20e6
+
+
+def test_a_busy_writer_puts_off_the_learning_state_but_not_the_checkpoint_or_news():
+    plan, fingerprint = SavePlan(30), Fingerprint("", 1, 1, (), (), has_model=True, faulted=False)
+    assert plan.decide(0, fingerprint, urgent=False, busy=True)[1:] == (False, None)
+    assert plan.decide(0, fingerprint, urgent=True, busy=True).learning
+    plan.record(0, plan.decide(0, fingerprint, urgent=False, busy=True), BLOCK, 0)
+    assert plan.decide(30, fingerprint._replace(samples=2, inputs=2), urgent=False).learning

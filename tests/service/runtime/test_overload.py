@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from service.config.settings import Settings
+from service.loop.checkpoint import save_checkpoint
 from service.loop.inputs import Gap, Overloaded, Reading, Start, Tick
 from service.loop.sample_clock import SampleClock
 from service.monitor.trend import TrendBuffer
@@ -18,6 +19,7 @@ from service.runtime import overload as overload_module
 from service.runtime.fleet import Fleet
 from service.runtime.overload import LOOKS_TO_BEGIN, LOOKS_TO_END, Overload
 from service.runtime.timers import MOST_SLACK, Agenda, staggered
+from service.storage.checkpoint_file import encode
 from tests.support.bench import OVEN_MODEL, Bench, oven, oven_plant
 from tests.support.rig import Service
 from tests.support.waiting import wait_until
@@ -255,3 +257,17 @@ def test_an_overloaded_service_says_so(tmp_path, broker, monkeypatch, caplog):
             wait_until(lambda want=standing: loop.overloaded == want)
             assert service.metric("selftune_overloaded") == standing
     assert "Overloaded" in caplog.text
+
+
+def test_under_overload_a_gap_does_no_more_than_count():
+    fed, counted = Bench(oven()), Bench(oven())
+    for bench in (fed, counted):
+        bench.run(3)
+        bench.feed(Overloaded(True))
+    fed.loop.step(fed.now, Gap(2))
+    counted.loop.count_dropped(2)
+    assert fed.loop.event_log.dropped == 2
+    for bench in (fed, counted):
+        bench.run(1)
+        bench.feed(Tick())
+    assert encode(save_checkpoint(fed.loop)) == encode(save_checkpoint(counted.loop))

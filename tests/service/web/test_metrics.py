@@ -90,3 +90,13 @@ def test_the_trend_is_sent_once(tmp_path, broker, peer):
         assert view(f"trend={identity}&after=99")["column.time"] == []
         for query in ("trend=other&after=30", f"trend={identity}&after=x"):
             assert len(view(query)["column.time"]) == 31
+
+
+def test_a_scrape_works_out_only_so_many_margins_and_later_ones_the_rest(tmp_path, broker, monkeypatch):
+    monkeypatch.setattr("service.web.exposition.NEW_DESIGNS_A_SCRAPE", 1)
+    with Service(
+        tmp_path, broker, {"oven": known_oven(tmp_path), "column": known_column(tmp_path)}
+    ) as service:
+        scrapes = [[key[0] for key in scrape(service)] for _ in range(2)]
+    assert [names.count("sensitivity_peak") for names in scrapes] == [1, 2]
+    assert [names.count("has_model") for names in scrapes] == [2, 2]

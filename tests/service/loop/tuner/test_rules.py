@@ -11,7 +11,7 @@ from service.loop.tuner.design_limits import limits
 from service.loop.tuner.excitation import ExcitationMonitor
 from service.loop.tuner.history import History
 from service.loop.tuner.model_estimate import ModelEstimate
-from service.loop.tuner.monitors import STEADY, WILD, Oscillation, SpikeScreen
+from service.loop.tuner.monitors import GROWING, STEADY, WILD, Oscillation, SpikeScreen
 from tests.support.tuning import LAG, Trial, matrix
 
 NOISE = np.array([0.002])
@@ -62,6 +62,13 @@ class TestOscillation:
         wave = np.sin(np.arange(150) / 6)
         assert (self.severity(0.03 * wave), self.severity(0.2 * wave[:70])) == (STEADY, WILD)
         assert self.severity(0.03 * wave, tolerated=0.04) == 0
+
+    def test_growing_swings_raise_it_sooner(self):
+        rows = np.arange(75)
+        assert self.severity(0.02 * np.sin(rows / 6) * np.exp(rows / 55)) == GROWING
+
+    def test_a_load_that_comes_and_goes_does_not(self):
+        assert self.severity([*[0.4] * 15, *[-0.2] * 8, *[0.05] * 8, *[0] * 30]) == 0
 
     def test_dying_swings_and_noise_do_not(self):
         t = np.arange(5000)

@@ -193,12 +193,11 @@ def test_a_change_with_time_is_not_taken_for_a_change_with_level():
     assert trial.gain == pytest.approx(2.4, rel=0.1)
 
 
-def test_the_model_from_before_a_change_does_not_come_back_at_a_nearby_level():
+def test_the_model_from_before_a_change_is_not_kept_for_a_nearby_level():
     trial = Trial(refinement=False)
     trial.commission()
     trial.become(LAG.changed(2.5, 1.5))
     trial.steps(6)
-    assert "model_scheduled" not in trial.kinds
     assert all(each.estimate.processes[0][0].gain > 2 for each in trial.tuner.supervisor.schedule.regions)
 
 

@@ -131,6 +131,8 @@ def _tuning(loop: Loop) -> tuple[str, str]:
     phase, reason = loop.strategy.status
     if loop.protection.guarding == RELEASE_SAMPLES:
         return phase, loop.protection.guard_reason
+    if loop.inhibited and phase == "commissioning" and loop.tuner.commissioning:
+        return phase, "Holding the command, as there is no model yet and the inhibit topic forbids a test."
     return phase, _why_not_learning(loop) or reason
 
 

@@ -13,9 +13,8 @@ WORTHWHILE_CHANGE, WORTHWHILE_EVIDENCE = 0.2, 15.0
 # Response times without movement after which none is expected soon, and response times that each output is
 # nudged for.
 PATIENCE, DURATION = 1, 2
-# Probes cost error, and a plant that no model suits would ask for ever: so many at once, then one
-# in so many response times.
-BURST, SPACING = 3, 200
+# Response times between probes. They cost error, and a plant that no model suits would ask for ever.
+SPACING = 200
 # A nudge of this many noise deviations is enough.
 DEVIATIONS = 5.0
 
@@ -26,8 +25,8 @@ class Probe:
     """Of the nudge under way; 0 for none."""
     dwell: int = 0
     age: int = 0
-    paid_at: int = 0
-    """The row by which the probes so far will have been spaced out."""
+    allowed_from: int = 0
+    """The row before which no other may begin."""
 
     def consider(self, learner: Learner, present: ModelEstimate) -> bool:
         """Begin a probe if a candidate is waiting for movement that does not come."""
@@ -36,11 +35,7 @@ class Probe:
             return False
         # Among disturbances a nudge would be lost, and the test would be of them.
         still = now - max(excitation.excited_at, candidate.fitted_at) >= PATIENCE * present.response_time
-        if (
-            excitation.disturbed
-            or not still
-            or self.paid_at > now + (BURST - 1) * SPACING * present.response_time
-        ):
+        if excitation.disturbed or not still or now < self.allowed_from:
             return False
         candidate.probed = True
         # A probe says nothing about a disturbance's effect.
@@ -49,7 +44,7 @@ class Probe:
         # Half the allowance, since the plant may answer twice as strongly as the model says.
         self.size = min(learner.setup.tuning.probe / 2, DEVIATIONS * float(learner.history.noise.max()))
         self.dwell, self.age = DURATION * present.response_time, 0
-        self.paid_at = max(self.paid_at, now) + SPACING * present.response_time
+        self.allowed_from = now + SPACING * present.response_time
         return self.size > 0
 
     def nudge(self, setpoint: Vector, setup: Setup) -> Vector:

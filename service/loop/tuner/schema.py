@@ -58,7 +58,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "conditions": (Conditions, "frozen in_control inhibited blind saturated solver_failing"),
     "conditioning": (OutputConditioning, "state"),
     "disturbance_hold": (DisturbanceHold, "shift last missing"),
-    "probe": (Probe, "size dwell age paid_at"),
+    "probe": (Probe, "size dwell age allowed_from"),
     "retune": (Retune, "learner largest orientation steps left size waiting age"),
     "event": (Event, "kind reason"),
     "channel": (
@@ -66,7 +66,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "responses wave bound first centre mean direction established contradicted far detuned response_time "
         "samples silence swings streak swung",
     ),
-    "closed_loop_test": (ClosedLoopTest, "waiting trends channels overdue best"),
+    "closed_loop_test": (ClosedLoopTest, "waiting trends channels overdue best inhibited_for"),
     "filter_bank": (FilterBank, "level rest filters commands decimation now sums"),
     "gain_bound": (
         GainBound,

@@ -174,8 +174,10 @@ class SelfTuner(SupervisedTuner):
                 return self.target
             self.commissioning = ClosedLoopTest(self.target.clip(0, 1))
         test = self.commissioning
-        if self.supervisor.refusal or self.conditions.inhibited:
+        if self.supervisor.refusal:
             return test.hold()
+        if self.conditions.inhibited:
+            return test.wait(self.events)
         commands = test.next_commands(history, setpoint, self.target.copy(), setup, self.events)
         if test.outruns(history.decimation) and not self.supervisor.redesign:
             self._forget_data(1)

@@ -41,6 +41,8 @@ class ClosedLoopTest:
     overdue: bool = False
     best: list[float] = field(default_factory=list)
     """The mean commands when the outputs had all come near their setpoints."""
+    inhibited_for: int = 0
+    """Samples in a row."""
 
     @property
     def complete(self) -> bool:
@@ -83,6 +85,8 @@ class ClosedLoopTest:
 
     @property
     def _doing(self) -> str:
+        if self.inhibited_for:
+            return "the command is held, because learning is inhibited"
         if not self.channels:
             return "about to step the command"
         channel = max(self.channels, key=lambda each: (each.silence, each.far))
@@ -106,7 +110,7 @@ class ClosedLoopTest:
     def next_commands(
         self, history: History, setpoint: Vector, last: Vector, setup: Setup, events: Events
     ) -> Vector:
-        excursion = setup.test_excursion(setpoint, setpoint)
+        excursion, self.inhibited_for = setup.test_excursion(setpoint, setpoint), 0
         self._follow(history, setup.test_centre(setpoint, excursion).tolist())
         self._take_turns()
         commands, responses = self.waiting.copy(), [self._pair(each) for each in self.channels]
@@ -124,10 +128,14 @@ class ClosedLoopTest:
             if channel.silence == WORRYING_SILENCE:
                 events.append(Event("no_response", self.reason))
         patience = max(OVERDUE_SAMPLES, *(OVERDUE_RESPONSES * each.response_time for each in self.channels))
-        if not self.overdue and self.channels[-1].samples > patience:
+        if self.channels[-1].samples > patience:
+            self._raise_alarm(events)
+        return commands
+
+    def _raise_alarm(self, events: Events) -> None:
+        if not self.overdue:
             self.overdue = True
             events.append(Event("commissioning_slow", self.alarm))
-        return commands
 
     def _follow(self, history: History, setpoints: list[float]) -> None:
         readings, noises = history.held.tolist(), (history.noise * history.decimation**0.5).tolist()
@@ -171,6 +179,13 @@ class ClosedLoopTest:
 
     def hold(self) -> Vector:
         return np.array([*(each.mean for each in self.channels), *self.waiting[len(self.channels) :]])
+
+    def wait(self, events: Events) -> Vector:
+        """The commands for a sample in which learning is inhibited."""
+        self.inhibited_for += 1
+        if self.inhibited_for > OVERDUE_SAMPLES:
+            self._raise_alarm(events)
+        return self.hold()
 
     def observe(self, y: Vector, inputs: Vector, learn: bool) -> None:
         """Every sample, whoever drives. The filters take a gap in the samples for an upset."""

@@ -3,6 +3,7 @@ import pytest
 
 from estimators import Model, ModelMatrix
 from estimators.models.process import Process
+from service.loop.inputs import Inhibit
 from service.loop.tuner import validation
 from service.loop.tuner.model_estimate import process_model
 from service.loop.tuner.noise import is_spike, noise_level, sensor_noise
@@ -156,6 +157,18 @@ def test_nothing_is_tested_while_learning_is_inhibited():
     trial = Trial()
     assert (trial.run(100, learn=False)[1] == 0.5).all()
     assert "inhibited" in trial.tuner.reason
+
+
+def test_a_command_that_an_inhibit_holds_for_long_raises_the_alarm_until_there_is_a_model():
+    bench = Bench(oven(inhibit="plant/burner/off"), None)
+    bench.feed(Inhibit(True))
+    bench.run(500)
+    assert (bench.state["reason"][:19], bench.loop.alarms) == ("Holding the command", {})
+    bench.run(200)
+    assert "learning is inhibited" in bench.loop.alarms["commissioning_slow"]
+    bench.feed(Inhibit(False))
+    bench.run(600)
+    assert (bench.loop.model is not None, bench.loop.alarms) == (True, {})
 
 
 @pytest.mark.parametrize("seconds", [1, 0.1, 2.5])

@@ -241,6 +241,20 @@ def test_at_a_fixed_setpoint_it_follows_a_change_and_probes_only_if_allowed(prob
     assert any(probed) == bool(probe)
 
 
+def test_a_plant_that_keeps_changing_is_probed_once_in_many_response_times(monkeypatch):
+    def probes(seed):
+        trial = Trial(seed=seed)
+        trial.commission()
+        for gain in (0.4, 1, 0.4):
+            trial.become(LAG.changed(gain, 1))
+            load_steps(trial, 4)
+        return trial.kinds.count("probing")
+
+    assert max(map(probes, range(4))) == 1
+    monkeypatch.setattr("service.loop.tuner.probe.SPACING", 1)
+    assert max(map(probes, range(4))) > 1
+
+
 def test_a_frozen_model_is_kept_and_an_oscillation_still_falls_back():
     trial = Trial(known=True, freeze=True)
     model = trial.tuner.model

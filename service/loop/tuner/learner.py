@@ -8,28 +8,21 @@ import numpy as np
 
 from estimators.batch.process_likelihood import Record
 from estimators.jit import Vector
-from estimators.models.process import SHORTEST_RESPONSE_TIME, Process, time_scale
-from service.loop.tuner import validation
+from estimators.models.process import SHORTEST_RESPONSE_TIME
+from service.loop.tuner import first_model, validation
 from service.loop.tuner.commissioning.closed_loop_test import ClosedLoopTest
 from service.loop.tuner.events import Event, Events
 from service.loop.tuner.excitation import ExcitationMonitor
+from service.loop.tuner.first_model import FEWEST_ROWS
 from service.loop.tuner.history import CAPACITY, History
-from service.loop.tuner.model_estimate import LONGEST_RESPONSE_TIME, ModelEstimate, process_model
+from service.loop.tuner.model_estimate import ModelEstimate
 from service.loop.tuner.named_estimator import NamedEstimator, shortest_delay
 from service.loop.tuner.recursive_estimator import RUN_IN, LatestModel, RecursiveEstimator
-from service.loop.tuner.refit import Purpose, Refit, has_moved
+from service.loop.tuner.refit import Purpose, Refit
 from service.loop.tuner.restarts import Restarts
 from service.loop.tuner.setup import Setup
 from service.loop.tuner.validation import Candidate
 
-# Rows before a first model is sought: ten for each number that it has.
-FEWEST_ROWS = 64
-# Every other attempt takes at most this many, since older ones may be of a start-up or an idle actuator.
-RECENT_ROWS = 384
-# An attempt is made each time that the data have grown by this share.
-ATTEMPT_GROWTH = 0.2
-# With nothing known, the data are taken to span this many response times.
-FIRST_SPAN = 16
 # Response times for which a first candidate is not replaced, so that it gets its test.
 FIRST_LIFETIME = 6
 # In response times: the data after a change, the most for a renewal, and the most that test a candidate.
@@ -41,9 +34,6 @@ ONSET, LONG_TRANSIENT = 4, 8
 MOST_BACK_OFF = 4
 # The structure is renewed each time that the data since the last change have grown by this factor.
 RENEWAL_GROWTH = 2
-
-# Rows that are merged cannot be parted again, so it takes an estimate that is at least this sure.
-SURE_OF_PACE = 0.35
 
 
 @dataclass(eq=False)
@@ -256,30 +246,16 @@ class Learner:
             self._seek("renewal", min(elapsed, RENEWAL_WINDOW * response_time), present)
 
     def _seek_first_model(self) -> None:
-        setup, history = self.setup, self.history
-        self.next_attempt = history.now + max(
-            min(int(ATTEMPT_GROWTH * history.length), RECENT_ROWS), FEWEST_ROWS // 2
-        )
-        enough = np.isfinite(history.heard).sum(axis=1).min() >= FEWEST_ROWS // 2
-        if enough and all(has_moved(u) for u in history.u[: setup.commands]):
+        history = self.history
+        self.next_attempt = first_model.next_attempt(history)
+        if first_model.has_data(history):
             self.attempts += 1
             rows = self._first_window
-            response_time = max(rows // FIRST_SPAN, SHORTEST_RESPONSE_TIME)
-            unknown = [
-                [Process(0.0, response_time, response_time / 8)] * setup.inputs for _ in range(setup.outputs)
-            ]
-            model, drift = process_model(unknown, setup.sample_time * history.decimation), response_time**-0.5
-            shape = setup.commands, history.decimation, response_time, np.full(setup.outputs, drift)
-            self._seek(
-                "initial", rows, ModelEstimate(model, unknown, *shape, history.noise, math.inf, "batch")
-            )
+            self._seek("initial", rows, first_model.unknown_plant(self.setup, history, rows))
 
     @property
     def _first_window(self) -> int:
-        length = self.history.length
-        # Only a test's swings make the newer half as telling as the whole.
-        recent = max(length // 2, FEWEST_ROWS) if self._test else length
-        return length if self.attempts % 2 else min(length, recent, RECENT_ROWS)
+        return first_model.window(self.history, self.attempts, self._test is not None)
 
     @property
     def _sign(self) -> float:
@@ -320,25 +296,13 @@ class Learner:
 
     def _seek_at_own_pace(self, initial: ModelEstimate) -> None:
         """The first search finds the time scale. Merge rows to suit it, and search again."""
-        history, processes = self.history, initial.processes
-        while time_scale(processes, initial.commands) > LONGEST_RESPONSE_TIME:
-            if history.length < 2 * FEWEST_ROWS or not initial.uncertainty < SURE_OF_PACE:
-                break
-            history.merge_rows()
-            processes = [[p.changed(1, 0.5) for p in row] for row in processes]
+        history, decimation = self.history, self.history.decimation
+        found = first_model.merge_rows_to_suit(initial, self.setup, history)
+        if history.decimation != decimation:
             self.candidate = self.estimator = None
-        start = initial.with_model(
-            process_model(processes, self.setup.sample_time * history.decimation), processes
-        )
-        self._tell_named(start)
-        if all(any(process.gain for process in row) for row in processes):
-            response_time = max(min(start.response_time, history.length // 3), SHORTEST_RESPONSE_TIME)
-            drift = np.full(len(processes), response_time**-0.5)
-            self._seek(
-                "first",
-                self._first_window,
-                replace(start, decimation=history.decimation, response_time=response_time, drift=drift),
-            )
+        self._tell_named(found)
+        if start := first_model.second_start(found, history):
+            self._seek("first", self._first_window, start)
 
     def _propose(
         self,

@@ -41,7 +41,8 @@ class Retune:
 
     @property
     def reason(self) -> str:
-        doing = "waiting to reach the setpoint" if self.waiting else "stepping the setpoint a little"
+        testing = "stepping the setpoint a little" if self.largest else "making no test steps"
+        doing = "waiting to reach the setpoint" if self.waiting else testing
         return f"Learning the plant afresh under the present law; {doing}."
 
     @property

@@ -137,8 +137,7 @@ class Loop(SampledLoop):
     def count_dropped(self, count: int) -> None:
         """All that a `Gap` does under overload, when the next sample makes up for it."""
         self.event_log.dropped += count
-        self.event_log.gaps += not self.in_gap
-        self.in_gap = True
+        self._count_gap()
 
     def _overloaded(self, now: float, event: inputs.Overloaded) -> None:
         self.overloaded = event.overloaded

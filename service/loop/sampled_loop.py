@@ -248,14 +248,16 @@ class SampledLoop(LoopParts):
     def _miss(self, now: float) -> None:
         """Samples were missed for want of time. Under overload, the next one makes up for them."""
         if self.overloaded:
-            self.event_log.gaps += not self.in_gap
-            self.in_gap = True
+            self._count_gap()
         else:
             self._gap(now)
 
-    def _gap(self, now: float) -> None:
+    def _count_gap(self) -> None:
         self.event_log.gaps += not self.in_gap
         self.in_gap = True
+
+    def _gap(self, now: float) -> None:
+        self._count_gap()
         for actuator in self.actuators:
             actuator.reported.take_mean(now)
             actuator.switching.take_mean(now)

@@ -3,7 +3,8 @@
 import asyncio
 import logging
 from collections import Counter, OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
+from math import inf
 from time import monotonic
 
 from service.mqtt.client import OnMessage
@@ -22,6 +23,9 @@ MESSAGES_A_TURN = 32
 
 _OVERSIZED = bytes(MAX_PAYLOAD_BYTES + 1)
 
+# A payload, whether it is retained, when it came, how many it has replaced, and when the first of those came.
+_Newest = tuple[bytes, bool, float, int, float]
+
 
 class Inbox:
     """`dropped(topic, count)` hears of what is shed. Messages for which `precious(topic)` holds are
@@ -29,6 +33,8 @@ class Inbox:
 
     Once it is `behind`, and until it is empty, messages for which `replaceable(topic, payload)` holds have
     one place in line for each topic, which the newest takes. So each gets its turn, and none an old answer.
+    While `ticks_late()`, those on `clocked` topics let their turn pass, as only a tick would answer them, and
+    a tick will `collect` them.
     """
 
     def __init__(
@@ -37,11 +43,12 @@ class Inbox:
         self._deliver, self._dropped, self._precious = deliver, dropped, precious
         self._events = asyncio.get_running_loop()
         self._queue: deque[tuple[str, bytes, bool, float]] = deque()
-        self._newest: OrderedDict[str, tuple[bytes, bool, float, int]] = OrderedDict()
-        """With how many messages each has replaced."""
+        self._newest: OrderedDict[str, _Newest] = OrderedDict()
         self._bytes = 0
         self._scheduled = False
         self.replaceable: Callable[[str, bytes], bool] = lambda topic, payload: False
+        self.clocked: Container[str] = ()
+        self.ticks_late: Callable[[], bool] = lambda: False
         self.behind = False
         self.received = self.shed = 0
         self.arrived = monotonic()
@@ -78,8 +85,9 @@ class Inbox:
             log.exception("A message could not be handled.")
         self._deliver_now(topic, payload, retained)
 
-    def drain(self, most: int = MAX_MESSAGES) -> None:
-        """Up to `most` of each line, so that neither can starve the other."""
+    def drain(self, most: int = MAX_MESSAGES, keep_after: float = inf) -> None:
+        """Up to `most` of each line, so that neither can starve the other. A clocked topic that joined
+        the line later than `keep_after` goes to its end."""
         queue, newest, deliver, left = self._queue, self._newest, self._deliver, most
         while queue and left:
             topic, payload, retained, self.arrived = queue.popleft()
@@ -87,15 +95,32 @@ class Inbox:
             deliver(topic, payload, retained)
             left -= 1
         while newest and most:
-            topic, (payload, retained, self.arrived, replaced) = newest.popitem(last=False)
-            self._bytes -= len(topic) + len(payload)
-            if replaced:
-                self._dropped(topic, replaced)
-            deliver(topic, payload, retained)
+            topic, message = newest.popitem(last=False)
+            if message[4] > keep_after and topic in self.clocked:
+                newest[topic] = message
+            else:
+                self._deliver_newest(topic, message)
             most -= 1
 
+    def collect(self, topics: Iterable[str]) -> None:
+        """Deliver the newest of these out of turn, if they wait in line."""
+        for topic in topics:
+            if message := self._newest.pop(topic, None):
+                try:
+                    self._deliver_newest(topic, message)
+                except Exception:
+                    # The caller's tick or timeout must still happen.
+                    log.exception("A message could not be handled.")
+
+    def _deliver_newest(self, topic: str, message: _Newest) -> None:
+        payload, retained, self.arrived, replaced, _ = message
+        self._bytes -= len(topic) + len(payload)
+        if replaced:
+            self._dropped(topic, replaced)
+        self._deliver(topic, payload, retained)
+
     def catch_up(self) -> None:
-        """Before timers ring. Once behind, it would only deliver two readings for each tick."""
+        """Before timers ring. Once behind, each loop collects its own instead."""
         if not self.behind:
             self.drain(MESSAGES_A_TURN)
 
@@ -115,7 +140,8 @@ class Inbox:
 
     def _turn(self) -> None:
         try:
-            self.drain(MESSAGES_A_TURN)
+            keep = self.behind and self.ticks_late()
+            self.drain(MESSAGES_A_TURN, monotonic() - LONGEST_WAIT if keep else inf)
         finally:
             if self._queue or self._newest:
                 self._events.call_soon(self._turn)
@@ -123,12 +149,12 @@ class Inbox:
                 self._scheduled = self.behind = False
 
     def _line_up(self, topic: str, payload: bytes, retained: bool, arrived: float) -> None:
-        replaced = 0
+        replaced, since = 0, arrived
         if old := self._newest.get(topic):
             self._bytes -= len(topic) + len(old[0])
-            self.shed, replaced = self.shed + 1, old[3] + 1
+            self.shed, replaced, since = self.shed + 1, old[3] + 1, old[4]
         if self.replaceable(topic, payload):
-            self._newest[topic] = payload, retained, arrived, replaced
+            self._newest[topic] = payload, retained, arrived, replaced, since
             return
         self._queue.append((topic, payload, retained, arrived))
         if old:

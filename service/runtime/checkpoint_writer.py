@@ -75,6 +75,11 @@ class CheckpointWriter:
         """Of loops that have stopped: whole and in one file, so that they continue bit for bit."""
         await _together(map(self._save_whole, runners))
 
+    async def save_outdated(self, runner: Runner, checkpoint: Checkpoint) -> None:
+        """What the loop had learned under settings that a reload has replaced, perhaps by mistake."""
+        with self._alarming(runner):
+            await in_thread(self.files(runner.name).write_aside, checkpoint, "outdated")
+
     def _ask(self, name: str, urgent: bool) -> None:
         self._asked[name] = urgent or self._asked.get(name, False)
         self._wake.set()

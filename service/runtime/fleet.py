@@ -9,7 +9,7 @@ from math import inf
 
 from service.config.settings import Settings
 from service.config.sparkplug import NAMESPACE
-from service.loop.checkpoint import restore_checkpoint, save_checkpoint
+from service.loop.checkpoint import Checkpoint, restore_checkpoint, save_checkpoint
 from service.loop.inputs import Link, Overloaded, Start, Stop
 from service.loop.loop import Loop
 from service.monitor.latency import Latency
@@ -59,6 +59,7 @@ class Fleet:
         self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
         self.inbox.replaceable = self._router.is_replaceable
+        self.inbox.clocked, self.inbox.ticks_late = self._router.clocked, self.timers.running_late
         self._states = StatePublisher(self.connection, self.topics, self.runners, self.pressed)
         self._lease_holder = LeaseHolder(
             self.connection, self.topics, self.runners, settings.mqtt, self._publisher
@@ -104,8 +105,7 @@ class Fleet:
             self.recorder.detach(runner.name)
             self._publisher.unfollow(runner.name)
         origins = _origins(built)
-        for loop in built:
-            self._install(loop, origins.get(loop.name))
+        outdated = {loop.name: self._install(loop, origins.get(loop.name)) for loop in built}
         self.settings = settings
         self._join_cascades()
         self._router.rebuild()
@@ -118,6 +118,9 @@ class Fleet:
         if running:
             log.info("Reloaded: %d loops new or changed, %d removed.", len(built), len(removed))
         await self.checkpoint_writer.save_last(removed)
+        for name, checkpoint in outdated.items():
+            if checkpoint:
+                await self.checkpoint_writer.save_outdated(self.runners[name], checkpoint)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -172,12 +175,17 @@ class Fleet:
             for loop in loops
         ]
 
-    def _install(self, loop: Loop, origin: float | None) -> None:
+    def _install(self, loop: Loop, origin: float | None) -> Checkpoint | None:
+        """Returns the state of the loop that it replaces, if that has a model which no longer applies."""
+        outdated = None
         if old := self.runners.get(loop.name):
-            restore_checkpoint(loop, save_checkpoint(old.loop))
+            checkpoint = save_checkpoint(old.loop)
+            if not restore_checkpoint(loop, checkpoint) and old.loop.model is not None:
+                outdated = checkpoint
             if _actuators(old.loop) - _actuators(loop):
                 old.feed(Stop())
         self._start(loop, origin)
+        return outdated
 
     def _start(self, loop: Loop, origin: float | None) -> None:
         if old := self.runners.get(loop.name):

@@ -25,8 +25,10 @@ class Router:
     def __init__(self, topics: Topics, runners: Mapping[str, Runner], sparkplug: SparkplugRouter) -> None:
         self._topics, self._runners, self._sparkplug = topics, runners, sparkplug
         self._routes: dict[str, list[tuple[Runner, Read]]] = {}
-        self._whole: dict[str, list[tuple[Loop, Read]]] = {}
+        self._whole: dict[str, tuple[tuple[Loop, Read], ...]] = {}
         """The topics on which a message says all that the last did, and the readers with trip limits."""
+        self.clocked: set[str] = set()
+        """The topics on which no message brings a sample."""
         self.retained_requests = RetainedRequests()
 
     def rebuild(self) -> list[str]:
@@ -38,13 +40,16 @@ class Router:
                 overhear = not runner.loop.driving and not self._topics.request(subscription.topic)
                 if (overhear or not subscription.overheard) and not subscription.sparkplug:
                     self._routes.setdefault(subscription.topic, []).append((runner, subscription.read))
-                    watched = self._whole.setdefault(subscription.topic, [])
-                    if subscription.can_trip:
-                        watched.append((runner.loop, subscription.read))
+                    watched = ((runner.loop, subscription.read),) if subscription.can_trip else ()
+                    self._whole[subscription.topic] = self._whole.get(subscription.topic, ()) + watched
                     if not subscription.whole:
                         partial.add(subscription.topic)
         for topic in partial:
             del self._whole[topic]
+        self.clocked.clear()
+        self.clocked.update(
+            topic for topic, route in self._routes.items() if all(runner.loop.clocked for runner, _ in route)
+        )
         return [self._topics.requests, *self._routes, *self._sparkplug.rebuild()]
 
     def deliver(self, topic: str, raw: bytes, retained: bool) -> None:
@@ -71,13 +76,15 @@ class Router:
             self._sparkplug.deliver(topic, raw, retained)
 
     def dropped(self, topic: str, count: int) -> None:
+        if not (route := self._routes.get(topic)):
+            self._sparkplug.dropped(topic, count)
+            return
         told = None
         # A loop's entries stand together.
-        for runner, _ in self._routes.get(topic, ()):
+        for runner, _ in route:
             if runner is not told:
                 runner.note_dropped(count)
             told = runner
-        self._sparkplug.dropped(topic, count)
 
     def is_replaceable(self, topic: str, raw: bytes) -> bool:
         """Whether the next message there may stand in for this one. None may for one that would trip."""

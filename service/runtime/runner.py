@@ -69,6 +69,7 @@ class Runner:
         self.loop, self._host = loop, host
         self.name, settings = loop.name, loop.settings
         self.subscriptions = list(loop_subscriptions(settings))
+        self._topics = tuple({each.topic: None for each in self.subscriptions})
         self.inners: dict[int, tuple[Runner, int]] = {}
         """For each command that is a setpoint: the inner loop, and which of its measurements."""
         # In a large fleet, even to see that a container is empty is a miss of the processor's cache.
@@ -244,5 +245,9 @@ class Runner:
         self._timer = self._host.timers.set(when, self._fire, self._slack if may_wait else NO_SLACK)
 
     def _fire(self) -> None:
-        self._timer, self._armed = None, inf
+        self._timer, inbox = None, self._host.inbox
+        if inbox.behind and self.loop.deadline <= time.monotonic():
+            # A tick is to use the newest reading, and a sensor whose reading waits in line is not lost.
+            inbox.collect(self._topics)
+        self._armed = inf
         self.feed(_TICK)

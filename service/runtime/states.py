@@ -19,9 +19,10 @@ log = logging.getLogger(__name__)
 ROUND, INTERVAL = 0.1, 1.0
 # 200 states a second cost a few percent of a core, however large the fleet.
 STATES_A_ROUND = 20
-# While the event loop works for more than this share of a round, so few go out that have no event. While
-# samples are late, so few go out in all. The events themselves never wait.
+# While the event loop works for more than this share of a round, so few go out that have no event.
 BUSY, STATES_WHEN_BUSY = 0.5, 1
+# While samples are late, a round lasts an interval and has so few states in all. The events never wait.
+STATES_WHEN_PRESSED = 4
 
 
 class StatePublisher:
@@ -40,11 +41,11 @@ class StatePublisher:
     async def run(self) -> None:
         while True:
             began, used = time.monotonic(), time.thread_time()
-            await asyncio.sleep(ROUND)
+            await asyncio.sleep(INTERVAL if self._pressed() else ROUND)
             if not self._connection.up:
                 continue
             busy = time.thread_time() - used > BUSY * (time.monotonic() - began)
-            most = STATES_WHEN_BUSY if self._pressed() else STATES_A_ROUND
+            most = STATES_WHEN_PRESSED if self._pressed() else STATES_A_ROUND
             for name in self._due(most, STATES_WHEN_BUSY if busy else most):
                 if name in self._runners:
                     self.publish(self._runners[name])

@@ -5,13 +5,11 @@ fleet nothing would be read, written or saved for most of a second.
 """
 
 import asyncio
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
-from heapq import heapify, heappop, heappush
-from itertools import count
+from heapq import heappop, heappush
 from math import ceil, inf
 from time import monotonic
-from typing import Any
 
 # Rung before the sockets get their turn: a millisecond or two of work.
 TIMERS_A_TURN = 32
@@ -22,12 +20,25 @@ MOST_SLACK = 1.0
 # Other work gives way once a timer is overdue by this share of its slack, long before a tick is missed.
 GIVE_WAY = 0.1
 
-Timer = list[Any]
-"""The time, a serial number, and what to call or None. A list, since the heap compares those fastest."""
+Timer = list[Callable[[], None]]
+"""Holds what to call; empty once it is cancelled."""
 
 
-def _lateness(heap: list[Timer], slack: float, now: float) -> float:
-    return (now - heap[0][0]) / (slack if slack > NO_SLACK else MOST_SLACK) if heap else 0.0
+class _Queue:
+    """Timers of one slack. Loops that tick together share a place in the heap, which so stays small."""
+
+    def __init__(self, slack: float) -> None:
+        self._unit = slack if slack > NO_SLACK else MOST_SLACK
+        self.times: list[float] = []
+        self.timers: dict[float, deque[Timer]] = {}
+
+    def lateness(self, now: float) -> float:
+        return (now - self.times[0]) / self._unit if self.times else 0.0
+
+    def drop_cancelled(self) -> None:
+        kept = {when: deque(filter(None, timers)) for when, timers in self.timers.items()}
+        self.timers = {when: timers for when, timers in kept.items() if timers}
+        self.times = sorted(self.timers)
 
 
 class Agenda:
@@ -35,17 +46,16 @@ class Agenda:
     overload fast and slow loops miss the same share of their ticks. No clock."""
 
     def __init__(self) -> None:
-        self._heaps: defaultdict[float, list[Timer]] = defaultdict(list)
-        self._serial = count()
-        self._cancelled = 0
+        self._queues: dict[float, _Queue] = {}
+        self._count = self._cancelled = 0
         self._lateness = 0.0
 
     def __len__(self) -> int:
-        return sum(map(len, self._heaps.values()))
+        return self._count
 
     @property
     def first(self) -> float:
-        return min((heap[0][0] for heap in self._heaps.values() if heap), default=inf)
+        return min((queue.times[0] for queue in self._queues.values() if queue.times), default=inf)
 
     def take_lateness(self) -> float:
         """The most by which a timer has rung late since the last call, in its slacks."""
@@ -53,29 +63,39 @@ class Agenda:
         return lateness
 
     def set(self, when: float, fire: Callable[[], None], slack: float = NO_SLACK) -> Timer:
-        timer = [when, next(self._serial), fire]
-        heappush(self._heaps[slack], timer)
+        if (queue := self._queues.get(slack)) is None:
+            queue = self._queues[slack] = _Queue(slack)
+        if (together := queue.timers.get(when)) is None:
+            together = queue.timers[when] = deque()
+            heappush(queue.times, when)
+        together.append(timer := [fire])
+        self._count += 1
         return timer
 
     def cancel(self, timer: Timer) -> None:
         """For one that has not rung."""
-        timer[2] = None
+        timer.clear()
         self._cancelled += 1
-        if 2 * self._cancelled > len(self):
-            for heap in self._heaps.values():
-                heap[:] = [each for each in heap if each[2]]
-                heapify(heap)
-            self._cancelled = 0
+        if 2 * self._cancelled > self._count:
+            for queue in self._queues.values():
+                queue.drop_cancelled()
+            self._count, self._cancelled = self._count - self._cancelled, 0
 
     def ring(self, now: float, most: int) -> None:
-        overdue = [((heap[0][0] - now) / slack, slack) for slack, heap in self._heaps.items() if heap]
+        queues = self._queues
+        overdue = [((queue.times[0] - now) / slack, slack) for slack, queue in queues.items() if queue.times]
         for _, slack in sorted(overdue):
-            heap = self._heaps[slack]
-            self._lateness = max(self._lateness, _lateness(heap, slack, now))
-            while most and heap and heap[0][0] <= now:
+            queue = queues[slack]
+            self._lateness = max(self._lateness, queue.lateness(now))
+            while most and queue.times and queue.times[0] <= now:
+                together = queue.timers[queue.times[0]]
+                timer = together.popleft()
+                if not together:
+                    del queue.timers[heappop(queue.times)]
                 most -= 1
-                if fire := heappop(heap)[2]:
-                    fire()
+                self._count -= 1
+                if timer:
+                    timer[0]()
                 else:
                     self._cancelled -= 1
 
@@ -94,7 +114,7 @@ class Timers(Agenda):
     def running_late(self) -> bool:
         """Whether all work that can wait should."""
         now = monotonic()
-        return any(_lateness(heap, slack, now) > GIVE_WAY for slack, heap in self._heaps.items())
+        return any(queue.lateness(now) > GIVE_WAY for queue in self._queues.values())
 
     def set(self, when: float, fire: Callable[[], None], slack: float = NO_SLACK) -> Timer:
         if when < self._armed:

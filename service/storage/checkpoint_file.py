@@ -154,6 +154,10 @@ class CheckpointFiles(Generations):
         self.replace(content := encode(checkpoint))
         return len(content)
 
+    def write_aside(self, checkpoint: dict[str, Any], label: str) -> None:
+        """Where `set_aside` would put the current generation."""
+        Generations(self._beside(label)).replace(encode(checkpoint))
+
     def read(self, path: Path) -> dict[str, Any]:
         return decode(_read(path))
 

@@ -23,6 +23,10 @@ from service.loop.tuner.validation import orientation
 AT_LIMIT, SATURATED_ERROR = 0.01, 0.025
 
 
+def _is_at_limit(commands: Vector) -> bool:
+    return any(abs(command - 0.5) > 0.5 - AT_LIMIT for command in commands.tolist())
+
+
 class SupervisedTuner(TunerState):
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -74,7 +78,7 @@ class SupervisedTuner(TunerState):
     def _is_losing_ground(self, present: ModelEstimate, setpoint: Vector) -> bool:
         """Whether a command is at its limit, and has gained nothing on a large error in a response time."""
         history = self.history
-        if not any(abs(command - 0.5) > 0.5 - AT_LIMIT for command in self.target.tolist()):
+        if not _is_at_limit(self.target):
             return False
         before = history.y[:, max(history.length - present.response_time, 0)]
         error, earlier = (float(np.abs(y - setpoint).max()) for y in (history.latest_y, before))
@@ -90,10 +94,11 @@ class SupervisedTuner(TunerState):
         learner.review_due, supervisor.setpoint = True, aim
         if setpoint is None or controller is None:
             return
+        if self.conditions.inhibited:
+            # With nothing to learn, once is enough, and shares the cost of the supervisor's review.
+            learner.excitation.next_look = supervisor.next_review(history.now)
         error = max(map(abs, map(sub, history.latest_y.tolist(), setpoint.tolist())))
-        saturated = error > SATURATED_ERROR and any(
-            abs(command - 0.5) > 0.5 - AT_LIMIT for command in history.mean_commands(response_time).tolist()
-        )
+        saturated = error > SATURATED_ERROR and _is_at_limit(history.mean_commands(response_time))
         self.conditions.saturated = saturated
         if saturated:
             # A loop that rings does not stay at a limit for so long: this is an overload.

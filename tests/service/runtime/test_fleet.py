@@ -2,13 +2,16 @@
 
 import json
 import time
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from service.errors import InputError
+from service.loop.checkpoint import save_checkpoint
+from service.storage.checkpoint_file import CheckpointFiles
 from service.storage.model_file import save_model
-from tests.support.bench import OVEN_MODEL, oven, oven_plant
+from tests.support.bench import OVEN_MODEL, Bench, oven, oven_plant
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.rig import ROOT, Peer, Service
 from tests.support.waiting import wait_until
@@ -104,6 +107,22 @@ def test_a_cascade_runs_by_configuration(tmp_path, broker, peer, model):
         peer.exchange(155)
         peer.publish("plant/outer/measurement", "170")
         wait_until(lambda: service.state("outer")["command"] == 155)
+
+
+def test_a_model_that_a_mistyped_reload_drops_can_be_brought_back(tmp_path, broker):
+    bench, loops = Bench(oven(), None), {"oven": oven()}
+    bench.run(600)
+    files = CheckpointFiles(tmp_path / "state", "oven")
+    files.write(save_checkpoint(bench.loop))
+    with Service(tmp_path, broker, loops) as service:
+        learned = service.state()["model"]
+        for wrong in (3000, 400):
+            loops["oven"]["measurement"]["range"] = [0, wrong]
+            service.reload()
+            assert service.state()["model"] is None
+    Path(f"{files.current}.outdated").replace(files.current)
+    with Service(tmp_path, broker, {"oven": oven()}) as service:
+        assert service.state()["model"] == learned is not None
 
 
 def test_a_reload_changes_only_what_changed(tmp_path, broker, peer, model):

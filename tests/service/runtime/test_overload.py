@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from service.mqtt import inbox as inbox_module
 from service.mqtt.inbox import LONGEST_WAIT, MAX_BYTES, MESSAGES_A_TURN, Inbox
 from service.plants.lags import Dynamics
 from service.runtime import overload as overload_module
+from service.runtime import runner as runner_module
 from service.runtime.fleet import Fleet
 from service.runtime.overload import LOOKS_TO_BEGIN, LOOKS_TO_END, Overload
 from service.runtime.timers import MOST_SLACK, Agenda, staggered
@@ -167,6 +169,88 @@ def test_behind_a_backlog_a_reading_past_a_trip_limit_goes_first_and_is_not_repl
     assert asyncio.run(main()) == {"a": 1, "b": 1, "c": 0}
     assert [name for name, _ in sent] == ["b", "c", "a", "b"]
     assert sent[0] == sent[-1] == ("b", b"0")
+
+
+def behind_a_backlog(tmp_path, loop, act):
+    """Runs `act(fleet, runner, commands)` on one loop, with an inbox that is behind and takes no turn."""
+    settings, sent = Settings.model_validate({"state": {"directory": tmp_path}, "loops": {"a": loop}}), []
+
+    async def main():
+        fleet = Fleet(settings, "test")
+        await fleet.load(settings)
+        fleet.connection.publish = lambda topic, payload, *_: (
+            topic.endswith("command") and sent.append(payload)
+        )
+        fleet.link(True)
+        fleet.receive("plant/a/measurement", b"170", False)
+        fleet.inbox.behind = True
+        act(fleet, fleet.runners["a"], sent)
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("waiting", [True, False])
+def test_behind_a_backlog_a_sensor_is_lost_only_if_no_reading_waits(tmp_path, monkeypatch, waiting):
+    def act(fleet, runner, sent):
+        if waiting:
+            fleet.receive("plant/a/measurement", b"171", False)
+        late = runner.loop.deadline + 1
+        monkeypatch.setattr(runner_module, "time", SimpleNamespace(monotonic=lambda: late))
+        fleet.timers.ring(late, 5)
+        assert (runner.loop.interlock.lost, sent[-1] == b"0") == (not waiting, not waiting)
+        assert late < fleet.timers.first <= runner.loop.deadline
+
+    behind_a_backlog(tmp_path, oven("a", command={"safe": 0}), act)
+
+
+def test_behind_a_backlog_a_tick_acts_on_the_newest_reading(tmp_path, monkeypatch):
+    def act(fleet, runner, sent):
+        for payload in (b"171", b"172"):
+            fleet.receive("plant/a/measurement", payload, False)
+        due = runner.loop.deadline
+        monkeypatch.setattr(runner_module, "time", SimpleNamespace(monotonic=lambda: due))
+        fleet.timers.ring(due, 1)
+        assert (runner.state()["measurement"], runner.loop.event_log.dropped, len(sent)) == (172, 1, 1)
+        assert len(fleet.inbox) == 0
+
+    behind_a_backlog(tmp_path, oven("a", trigger="clock"), act)
+
+
+@pytest.mark.parametrize("ticks_late", [True, False])
+def test_a_reading_waits_for_its_tick_only_while_ticks_are_late_and_not_for_long(monkeypatch, ticks_late):
+    clock, delivered = [0.0], []
+    monkeypatch.setattr(inbox_module, "monotonic", lambda: clock[0])
+
+    async def main():
+        inbox = Inbox(lambda topic, *_: delivered.append(topic), lambda *_: None, bool)
+        inbox.replaceable, inbox.clocked, inbox.ticks_late = lambda *_: True, {"clock"}, lambda: ticks_late
+        inbox.put("first", b"", False)
+        inbox.behind = True
+        for topic in ("clock", "message"):
+            inbox.put(topic, b"", False)
+        await asyncio.sleep(0)
+        assert delivered[1:] == (["message"] if ticks_late else ["clock", "message"])
+        # A newer one does not begin the wait again.
+        clock[0] += 1.1 * LONGEST_WAIT
+        inbox.put("clock", b"", False)
+        await asyncio.sleep(0)
+        assert (delivered[-1], len(inbox), inbox.behind) == ("clock", 0, False)
+
+    asyncio.run(main())
+
+
+def test_timers_ring_in_order_whichever_are_cancelled():
+    rng, agenda, rung = np.random.default_rng(0), Agenda(), []
+    times = rng.integers(40, size=600).tolist()
+    timers = [agenda.set(when, partial(rung.append, k)) for k, when in enumerate(times)]
+    agenda.ring(9, 100)
+    cancelled = {k for k in range(600) if k not in rung and rng.random() < 0.7}
+    for k in cancelled:
+        agenda.cancel(timers[k])
+    assert len(agenda) <= 2 * (500 - len(cancelled))
+    agenda.ring(40, 600)
+    assert rung == sorted(set(range(600)) - cancelled, key=lambda k: (times[k], k))
+    assert len(agenda) == 0
 
 
 def test_a_moment_behind_is_no_overload_and_a_moment_of_calm_does_not_end_one(caplog):

@@ -20,6 +20,8 @@ LONGEST_WAIT = 1.0
 # Handled before timers and sockets get their turn. Well under what either client reads in a turn,
 # so that a backlog gathers here, where it can be shed fairly, and not in the socket.
 MESSAGES_A_TURN = 32
+# Once behind, turns are this many times as long: each costs a read and a write, and all is late anyway.
+LONGER_TURNS = 4
 
 _OVERSIZED = bytes(MAX_PAYLOAD_BYTES + 1)
 
@@ -56,6 +58,10 @@ class Inbox:
 
     def __len__(self) -> int:
         return len(self._queue) + len(self._newest)
+
+    @property
+    def turn_length(self) -> int:
+        return LONGER_TURNS if self.behind else 1
 
     def put(self, topic: str, payload: bytes, retained: bool) -> None:
         """A message that finds the inbox idle is delivered before this returns."""
@@ -141,7 +147,7 @@ class Inbox:
     def _turn(self) -> None:
         try:
             keep = self.behind and self.ticks_late()
-            self.drain(MESSAGES_A_TURN, monotonic() - LONGEST_WAIT if keep else inf)
+            self.drain(MESSAGES_A_TURN * self.turn_length, monotonic() - LONGEST_WAIT if keep else inf)
         finally:
             if self._queue or self._newest:
                 self._events.call_soon(self._turn)

@@ -48,18 +48,18 @@ class Fleet:
         self.topics = Topics(settings.mqtt.prefix, instance)
         self.connection = Connection(settings.mqtt, self.topics, self)
         self._publisher = CheckpointPublisher(settings.state, self.connection, self.topics)
-        self.timers = Timers(lambda: self.inbox.catch_up())
-        self.overload = Overload(self._is_behind, self._tell_overload)
-        self.checkpoint_writer = CheckpointWriter(
-            settings.state, self.runners, self._publisher, self.timers, self.overload
-        )
         self.recorder = Recorder(settings.recording)
         self.sparkplug = SparkplugRouter(self.connection, self.runners)
         self.send_metric: Callable[[Runner, int, float, int], None] = self.sparkplug.send
         self._router = Router(self.topics, self.runners, self.sparkplug)
         self.inbox = Inbox(self._router.deliver, self._router.dropped, self._router.is_request)
+        self.timers = Timers(self.inbox)
         self.inbox.replaceable = self._router.is_replaceable
         self.inbox.clocked, self.inbox.ticks_late = self._router.clocked, self.timers.running_late
+        self.overload = Overload(self._is_behind, self._tell_overload)
+        self.checkpoint_writer = CheckpointWriter(
+            settings.state, self.runners, self._publisher, self.timers, self.overload
+        )
         self._states = StatePublisher(self.connection, self.topics, self.runners, self.pressed)
         self._lease_holder = LeaseHolder(
             self.connection, self.topics, self.runners, settings.mqtt, self._publisher

@@ -11,6 +11,8 @@ from heapq import heappop, heappush
 from math import ceil, inf
 from time import monotonic
 
+from service.mqtt.inbox import Inbox
+
 # Rung before the sockets get their turn: a millisecond or two of work.
 TIMERS_A_TURN = 32
 # Seconds. The slack of a timeout or a relay's switch, which so goes before any tick.
@@ -101,12 +103,12 @@ class Agenda:
 
 
 class Timers(Agenda):
-    """On the monotonic clock. `catch_up` is called before each batch, to handle messages that a timeout
+    """On the monotonic clock. They take turns with the inbox, which first handles messages that a timeout
     must not miss."""
 
-    def __init__(self, catch_up: Callable[[], None]) -> None:
+    def __init__(self, inbox: Inbox) -> None:
         super().__init__()
-        self._catch_up = catch_up
+        self._inbox = inbox
         self._events = asyncio.get_running_loop()
         self._handle: asyncio.TimerHandle | None = None
         self._armed = inf
@@ -131,8 +133,8 @@ class Timers(Agenda):
         now = monotonic()
         self._handle, self._armed = None, -inf
         try:
-            self._catch_up()
-            self.ring(now, TIMERS_A_TURN)
+            self._inbox.catch_up()
+            self.ring(now, TIMERS_A_TURN * self._inbox.turn_length)
         finally:
             self._armed = inf
             if (first := self.first) < inf:

@@ -92,6 +92,8 @@ def test_every_topic_gets_its_share_of_answers_to_its_newest_message_and_no_requ
     topics, answered, ages, dropped, requests = [f"t{k}" for k in range(640)], Counter(), [], Counter(), []
     clock = [0.0]
     monkeypatch.setattr(inbox_module, "monotonic", lambda: clock[0])
+    # The clock here counts turns, so they must all be as long.
+    monkeypatch.setattr(inbox_module, "LONGER_TURNS", 1)
 
     def deliver(topic, payload, _):
         if topic == "set":

@@ -1,14 +1,19 @@
 import asyncio
 import random
 import time
+from types import SimpleNamespace
 from functools import partial
 
 from service.runtime.timers import TIMERS_A_TURN, Timers
 
 
+def inbox(catch_up=lambda: None):
+    return SimpleNamespace(catch_up=catch_up, turn_length=1)
+
+
 def test_timers_ring_in_order_never_early_and_not_once_cancelled():
     async def main():
-        timers, rung, done = Timers(lambda: None), [], asyncio.Event()
+        timers, rung, done = Timers(inbox()), [], asyncio.Event()
         start, rng = time.monotonic(), random.Random(0)
         timers.set(start + 0.06, done.set)
         times = [start + rng.uniform(0, 0.05) for _ in range(300)]
@@ -27,7 +32,7 @@ def test_timers_ring_in_order_never_early_and_not_once_cancelled():
 def test_a_crowd_of_timers_gives_way_to_messages_and_survives_an_error():
     async def main():
         order, done = [], asyncio.Event()
-        timers = Timers(lambda: order.append("messages"))
+        timers = Timers(inbox(lambda: order.append("messages")))
         asyncio.get_running_loop().set_exception_handler(lambda *_: None)
         for _ in range(2 * TIMERS_A_TURN):
             timers.set(0.0, lambda: order.append("tick"))
@@ -41,7 +46,7 @@ def test_a_crowd_of_timers_gives_way_to_messages_and_survives_an_error():
 
 def test_cancelled_timers_do_not_pile_up():
     async def main():
-        timers, later = Timers(lambda: None), time.monotonic() + 3600
+        timers, later = Timers(inbox()), time.monotonic() + 3600
         timers.set(later, print)
         for _ in range(1000):
             timers.cancel(timers.set(later + 1, print))

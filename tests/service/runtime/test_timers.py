@@ -1,8 +1,8 @@
 import asyncio
 import random
 import time
-from types import SimpleNamespace
 from functools import partial
+from types import SimpleNamespace
 
 from service.runtime.timers import TIMERS_A_TURN, Timers
 

@@ -37,17 +37,17 @@ def is_flat(sizes: list[float]) -> bool:
     return max(sizes) - sizes[0] < FLAT
 
 
-def memory(_: str) -> bool:
+def memory(_: str, blocks: int = 5000) -> bool:
     bench, sizes = Bench(oven(), model=None), []
-    for block in range(1, 5001):
+    for block in range(1, blocks + 1):
         bench.run(1000)
         bench.request("setpoint", 160 + 20 * (block % 2))
         bench.feed(BadPayload(0, "junk"))
-        if block % 50 == 0:
-            bench.memory()
+        if block % max(blocks // 100, 1) == 0:
+            bench.checkpoint()
         bench.sent.clear()
         bench.events.clear()
-        if block % 500 == 0:
+        if block % (blocks // 10) == 0:
             sizes.append(megabytes())
     print(f"{bench.state['samples']} samples; phase {bench.state['phase']}")
     return is_flat(sizes) and bench.state["phase"] != "fault"

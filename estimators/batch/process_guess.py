@@ -30,7 +30,10 @@ def _response(process: Process, u: Vector) -> Vector:
     return -v
 
 
-def _best_channel(left: Vector, u: Vector, response_time: int, family: int, sign: float) -> Process:
+def _best_channel(
+    left: Vector, u: Vector, response_time: int, family: int, sign: float
+) -> tuple[Process, float]:
+    """The process, and the sum of squares that it explains."""
     target, size = _high_pass(left, left, response_time), 2 * len(u)
     spectrum, delays = np.fft.rfft(target, size), max(len(u) // 4, 1)
     best, most = Process(), 0.0
@@ -49,8 +52,8 @@ def _best_channel(left: Vector, u: Vector, response_time: int, family: int, sign
         delay = int(explained.argmax())
         if explained[delay] > most:
             best = shape._replace(gain=float(match[delay] / energy[delay]), delay=delay + 0.1)
-            most = explained[delay]
-    return best
+            most = float(explained[delay])
+    return best, most
 
 
 def guess(
@@ -59,8 +62,15 @@ def guess(
     """Fill in the `unknown` channels, each against what the others leave. `sign` is 0 if either may hold."""
     channels = list(known)
     responses = [_response(process, u) for process, u in zip(channels, record.u, strict=True)]
-    for j in unknown * min(len(unknown), 2):
+
+    def best(j: int) -> tuple[Process, float]:
         left = record.y - sum(responses) + responses[j]
-        channels[j] = _best_channel(left, record.u[j], record.response_time, family, sign if j == 0 else 0.0)
+        return _best_channel(left, record.u[j], record.response_time, family, sign if j == 0 else 0.0)
+
+    if len(unknown) > 1:
+        # Strongest first: a weak channel would take a strong one's effect for its own, at some long delay.
+        unknown = 2 * sorted(unknown, key=lambda j: -best(j)[1])
+    for j in unknown:
+        channels[j] = best(j)[0]
         responses[j] = _response(channels[j], record.u[j])
     return channels

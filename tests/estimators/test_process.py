@@ -103,6 +103,16 @@ def test_a_fit_from_nothing_finds_the_plant(process):
     assert best.noise == pytest.approx(0.002, rel=0.15)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_guess_does_not_depend_on_the_order_of_the_inputs(seed):
+    plants = Process(0.3, 12, 1.5, 1, 0, 2.5), Process(-1.2, 8, 1, 1, 0, 2)
+    weak, strong = (experiment(plant, [seed, j], samples=200) for j, plant in enumerate(plants))
+    y, u = weak.y + strong.y, np.vstack([weak.u, strong.u])
+    forward = guess(Record(y, u, 20), [Process()] * 2, [0, 1], 0, 0.0)
+    backward = guess(Record(y, u[::-1].copy(), 20), [Process()] * 2, [0, 1], 0, 0.0)
+    assert np.array(forward) == pytest.approx(np.array(backward[::-1]))
+
+
 def test_uncertainty_is_the_scatter_of_repeated_fits():
     fits = [fitted(experiment(PLANTS[0], seed), [PLANTS[0]]) for seed in range(40)]
     true = frequency_response(PLANTS[0].model(), 0.1)

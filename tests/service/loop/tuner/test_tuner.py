@@ -459,6 +459,17 @@ class TestSeveralChannels:
         trial.setpoint = np.array([0.6, 0.45])
         assert trial.run(300)[0][-1] == pytest.approx([0.6, 0.45], abs=0.005)
 
+    @pytest.mark.parametrize("seed", range(12))
+    def test_the_first_model_has_the_gains_of_a_random_plant(self, seed):
+        rng, gains = np.random.default_rng(seed), np.ones((2, 2))
+        while np.linalg.cond(gains) > 5:
+            gains = rng.uniform(0.2, 1.2, (2, 2)) * rng.choice([-1, 1], (2, 2))
+        plant = [[LAG.changed(gain / LAG.gain, rng.uniform(0.6, 2)) for gain in row] for row in gains]
+        trial = Trial(plant, seed=seed)
+        trial.commission()
+        for found, row in zip(trial.tuner.model.channels, gains, strict=True):
+            assert [each.gain for each in found] == pytest.approx(row, abs=0.25 * np.abs(row).max())
+
     def test_outputs_that_move_together_are_reported(self):
         trial = Trial([[LAG, LAG.changed(0.8, 1)], [LAG.changed(0.5, 1), LAG.changed(0.4, 1)]])
         _, u = trial.run(1200)

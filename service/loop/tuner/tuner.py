@@ -225,3 +225,5 @@ class SelfTuner(SupervisedTuner):
         for name, value in vars(state).items():
             setattr(self, name, value)
         self._advance = None
+        # Left to the first sample, these would make a large fleet miss its first ticks.
+        self._usual, _ = UsualSample(self, self._sample, self.setup.rates), self.setpoint_lags

@@ -27,12 +27,13 @@ def bake(client: paho.Client, commands: "queue.Queue[float]", speed: float) -> N
     example = EXAMPLES["oven"]
     oven, heater, thermostat = example.plant(), example.initial, None
     for sample in itertools.count():
+        # A command that is already here answers an earlier reading. Using it would keep the oven behind.
+        while not commands.empty():
+            heater, thermostat = commands.get(), None
         temperature = oven.measure()
         client.publish("oven/temperature", f"{temperature:.2f}")
         try:
             heater = commands.get(block=thermostat is None and sample > 0, timeout=WATCHDOG)
-            while not commands.empty():
-                heater = commands.get()
             thermostat = None
         except queue.Empty:
             thermostat = thermostat or FixedPi(example.before, example.sample_time, (0, 100), heater)

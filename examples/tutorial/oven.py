@@ -27,7 +27,7 @@ def bake(client: paho.Client, commands: "queue.Queue[float]", speed: float) -> N
     example = EXAMPLES["oven"]
     oven, heater, thermostat = example.plant(), example.initial, None
     for sample in itertools.count():
-        # A command that is already here answers an earlier reading. Using it would keep the oven behind.
+        # These answer earlier readings. Left in the queue, they would keep the oven a sample behind.
         while not commands.empty():
             heater, thermostat = commands.get(), None
         temperature = oven.measure()

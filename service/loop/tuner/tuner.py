@@ -226,4 +226,5 @@ class SelfTuner(SupervisedTuner):
             setattr(self, name, value)
         self._advance = None
         # Left to the first sample, these would make a large fleet miss its first ticks.
-        self._usual, _ = UsualSample(self, self._sample, self.setup.rates), self.setpoint_lags
+        self._usual = UsualSample(self, self._sample, self.setup.rates)
+        _ = self.setpoint_lags  # cached from here on
